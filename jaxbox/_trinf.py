@@ -25,6 +25,8 @@ class TrinfState(NamedTuple):
     num_trials: jax.Array
     """Steps tried, rejected ones included: what the paper counts as iterations."""
     curvature: Any
+    unjudged: jax.Array
+    """The last criticality, if the step taken there was too small for values to judge; else 0."""
 
 
 class _Trial(NamedTuple):
@@ -32,13 +34,14 @@ class _Trial(NamedTuple):
     radius: jax.Array
     num_trials: jax.Array
     settled: jax.Array
+    unjudged: jax.Array
 
 
 def _model(point: Point, grads: Tree, matvec: Any, radius: jax.Array) -> Model:
     """The model whose linear step follows the gradient, projected, as far as the radius.
 
     The corner that minimises the linear model would move every variable by the full radius,
-    however small its slope, and converge far more slowly.
+    however small its slope, and so solves fewer problems.
     """
     feasible = _box.relative_to(point.box, point.params)
     room = _box.room(grads, point.params, point.box)
@@ -76,7 +79,8 @@ def trinf(
 
     def init(params: Tree, box: Box) -> TrinfState:
         radius = jnp.ones((), _tree.working_dtype(params))
-        return TrinfState(radius, jnp.int32(0), () if curvature is None else curvature.init(params))
+        curvature_state = () if curvature is None else curvature.init(params)
+        return TrinfState(radius, jnp.int32(0), curvature_state, jnp.zeros_like(radius))
 
     def propose(
         point: Point,
@@ -99,7 +103,10 @@ def trinf(
             )
         objective = with_extra_args(value_fn, extra_args)
         value = _tree.cast(value, info.dtype)
-        # Near a solution both decreases drown in the value's rounding; count that as agreement.
+        # Near a solution both decreases drown in the value's rounding. That counts as agreement,
+        # and the next gradient judges the step instead.
+        criticality = _box.chi_norm(grads, point.params, point.box)
+        overshot = (state.unjudged > 0) & (criticality > state.unjudged)
         rounding = 10 * info.eps * jnp.abs(value)
         given_box = _tree.cast_like(point.box, Box(point.given, point.given))
 
@@ -108,7 +115,8 @@ def trinf(
             step, _ = step_rule.update(model, ())
             trial = _box.land(jax.tree.map(jnp.asarray, point.given), step, given_box)
             achieved = value - _tree.cast(objective(trial), info.dtype)
-            ratio = (achieved + rounding) / (rounding - model.value(step))
+            predicted = -model.value(step)
+            ratio = (achieved + rounding) / (predicted + rounding)
             accepted = (ratio >= _ACCEPT) & jnp.isfinite(achieved)
             length = _tree.max_abs(step)
             grown = jnp.where(ratio >= _EXPAND, jnp.maximum(last.radius, 2 * length), last.radius)
@@ -117,10 +125,18 @@ def trinf(
             radius = jnp.where(accepted, grown, jnp.where(collapsed, last.radius, length / 2))
             step = _tree.select(accepted, step, optax.tree.zeros_like(step))
             count = optax.safe_increment(last.num_trials)
-            return _Trial(step, jnp.minimum(radius, info.max / 4), count, accepted | collapsed)
+            radius = jnp.minimum(radius, info.max / 4)
+            return _Trial(step, radius, count, accepted | collapsed, predicted < rounding)
 
-        start = _Trial(optax.tree.zeros_like(grads), *state[:2], ~jnp.isfinite(value))
+        start = _Trial(
+            step=optax.tree.zeros_like(grads),
+            radius=jnp.where(overshot, state.radius / 4, state.radius),
+            num_trials=state.num_trials,
+            settled=~jnp.isfinite(value),
+            unjudged=jnp.bool(False),
+        )
         end = lax.while_loop(lambda trial: ~trial.settled, attempt, start)
-        return end.step, TrinfState(end.radius, end.num_trials, curvature_state)
+        unjudged = jnp.where(end.unjudged, criticality, 0)
+        return end.step, TrinfState(end.radius, end.num_trials, curvature_state, unjudged)
 
     return bounded_method(lower, upper, init, propose)

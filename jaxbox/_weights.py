@@ -40,7 +40,7 @@ def adagrad_weights(sigma: Any = _SIGMA, theta: Scalar = 1.0) -> Part:
     return Part(lambda params: _filled(sigma, params), update)
 
 
-def diminishing_weights(sigma: Any = _SIGMA, nu: Scalar = 0.5) -> Part:
+def diminishing_weights(sigma: Any = _SIGMA, nu: Scalar = 0.25) -> Part:
     """w = max(ς, the largest χ so far) · (k + 1)^ν (section 4 of the paper).
 
     Args:
