@@ -52,11 +52,14 @@ def with_noise(function: Callable[[jax.Array], jax.Array]) -> Callable[..., jax.
 
 def geometric_mean(ratios: Iterable[float]) -> float:
     """Over the ratios that exist: a failed run is NaN."""
-    return float(np.exp(np.nanmean(np.log(list(ratios)))))
+    logs = np.log([ratio for ratio in ratios if np.isfinite(ratio)])
+    return float(np.exp(logs.mean())) if logs.size else np.nan
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     def cell(value: Any) -> str:
+        if isinstance(value, list):
+            return " / ".join(map(cell, value))
         if not isinstance(value, float):
             return str(value)
         return "–" if np.isnan(value) else f"{value:.0f}" if value >= 100 else f"{value:.3g}"

@@ -56,15 +56,15 @@ def run_scipy(problem: Problem, evaluate: Callable[..., Any], limit: int) -> Any
         )
 
 
-def jaxopt_solver(problem: Problem, tol: float, limit: int) -> Callable[[jax.Array], Any]:
-    """A jittable x0 -> (x, solved, gradients)."""
+def jaxopt_solver(problem: Problem, limit: int) -> Callable[..., Any]:
+    """A jittable (x0, tol) -> (x, solved, gradients)."""
     solver = jaxopt.LBFGSB(problem.fun, history_size=10, implicit_diff=False)
     bounds = (problem.lower, problem.upper)
 
     def criticality(step: Any) -> jax.Array:
         return jaxbox.criticality(step.state.grad, step.params, *bounds)
 
-    def solve(x0: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    def solve(x0: jax.Array, tol: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
         end = jax.lax.while_loop(
             lambda step: (criticality(step) > tol) & (step.state.iter_num < limit),
             lambda step: solver.update(*step, bounds),

@@ -217,7 +217,7 @@ def solve(
     if not known or objective.has_aux:
         purpose = _GRADIENT if objective.gradient_brings_value else _RESULT
         value, aux = objective.value(best.x, _key_for(key, best.draw, purpose))
-    status = _run.final_status(run, x0, value, tol)
+    status = _run.final_status(run, x0, value)
     defined = finite_start & (jnp.isfinite(value) | (objective.fun is None))
     status = jnp.where(defined, status, Status.NON_FINITE.value)
     status = jnp.where(valid, status, Status.INVALID_BOUNDS.value)

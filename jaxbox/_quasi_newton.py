@@ -41,7 +41,8 @@ class QuasiNewtonState(NamedTuple):
 
 def _first_radius(params: Tree, box: Box) -> jax.Array:
     """Short, since nothing can vouch for a long step: its far end may lie in another valley."""
-    sizes = [jax.tree.map(jnp.abs, tree) for tree in (params, optax.tree.sub(box.upper, box.lower))]
+    widths = jax.tree.map(lambda x, low, high: jnp.zeros_like(x) + (high - low), params, *box)
+    sizes = [jax.tree.map(jnp.abs, params), widths]
     size, width = _tree.totals([], sizes, dtype=_tree.working_dtype(params))
     return _FIRST_RADIUS * jnp.minimum(jnp.maximum(size, 1), width)
 

@@ -22,11 +22,11 @@ class Status(enum.IntEnum):
     UNBOUNDED = 5
 
 
-_MESSAGES = {
+MESSAGES = {
     Status.SUCCESS: "Converged: the criticality meets the tolerance.",
     Status.MAX_STEPS: (
-        "Out of steps. Raise `max_steps` or go on with `state=result.state`; under noise, loosen "
-        "`tol`. If `x` keeps growing, the objective may be unbounded below."
+        "Out of steps. Raise `max_steps` (SciPy's `maxiter`) or, under noise, loosen `tol`. "
+        "If `x` keeps growing, the objective may be unbounded below."
     ),
     Status.NON_FINITE: (
         "The start, the objective or its gradient was not finite. Start elsewhere, or tighten the "
@@ -78,7 +78,7 @@ class Result(NamedTuple):
         """What happened and what to try; for a batch of results, a list of those."""
         if is_traced(self.status):
             raise TypeError("`message` exists only outside jit. Inside, use `status`.")
-        texts = np.array([_MESSAGES[status] for status in Status], object)
+        texts = np.array([MESSAGES[status] for status in Status], object)
         return np.asarray(texts[np.asarray(self.status)]).tolist()
 
     def __repr__(self) -> str:

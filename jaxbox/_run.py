@@ -145,10 +145,10 @@ def advance(
     )
 
 
-def final_status(run: Run, x0: Tree, value: jax.Array, tol: jax.Array) -> jax.Array:
+def final_status(run: Run, x0: Tree, value: jax.Array) -> jax.Array:
     status = jnp.where(run.status == RUNNING, Status.MAX_STEPS.value, run.status)
     sizes = [jax.tree.map(jnp.abs, x) for x in (run.best.x, x0)]
     size, first_size = _tree.totals([], sizes, dtype=value.dtype)
     runaway = (size / _RUNAWAY > jnp.maximum(first_size, 1)) | (value < -(_RUNAWAY**2))
-    status = jnp.where(runaway & (run.best.draw > 0), Status.UNBOUNDED.value, status)
-    return jnp.where(run.best.criticality <= tol, Status.SUCCESS.value, status)
+    runaway &= (run.best.draw > 0) & (status != Status.SUCCESS.value)
+    return jnp.where(runaway, Status.UNBOUNDED.value, status)

@@ -1,0 +1,1 @@
+"""`quasi_newton` beside L-BFGS-B, one section a module."""
