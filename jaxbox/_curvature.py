@@ -78,13 +78,19 @@ class SecantState(NamedTuple):
     """The matching y / sqrt(sᵀy)."""
     oldest: jax.Array
     diagonal: jax.Array
-    """yᵀy / sᵀy of the newest pair: B before the updates is this times the identity."""
+    """sᵀy / sᵀs of the newest pair: B before the updates is this times the identity.
+
+    The usual yᵀy / sᵀy grows with noise, which shortens the step and so makes y noisier still.
+    """
     started: jax.Array
 
 
 def _remember(state: SecantState, grads: Tree, params: Tree, memory: int) -> SecantState:
     step = optax.tree.sub(params, state.last_params)
-    change = optax.tree.sub(grads, state.last_grads)
+    # Variables held on a bound can have large gradients, whose noise would swamp the pair.
+    change = jax.tree.map(
+        lambda s, new, old: jnp.where(s == 0, 0, new - old), step, grads, state.last_grads
+    )
     sy, ss, yy = _tree.dots((step, change), (step, step), (change, change))
     aligned = sy > jnp.sqrt(jnp.finfo(sy.dtype).eps * ss) * jnp.sqrt(yy)
     good = state.started & aligned & (yy / sy <= _LARGEST_CURVATURE)
@@ -99,7 +105,7 @@ def _remember(state: SecantState, grads: Tree, params: Tree, memory: int) -> Sec
         steps=stored(state.steps, step),
         changes=stored(state.changes, change),
         oldest=jnp.where(good, (state.oldest + 1) % memory, state.oldest),
-        diagonal=jnp.where(good, yy / sy, state.diagonal),
+        diagonal=jnp.where(good, sy / ss, state.diagonal),
         started=jnp.bool(True),
     )
 

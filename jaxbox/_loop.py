@@ -125,13 +125,14 @@ class _Solver:
         best = _run.Sample(x, gradient, value, criticality, run.best.draw)
         unchanged = jnp.abs(value - run.best.objective) <= _run.rounding_of(value)
         ceiling = _run.ceiling_above(value if self.guarded else value * jnp.nan)
+        done = (criticality <= self.tol) & (run.status == Status.SUCCESS.value)
         same_run = run._replace(
             next_x=_box.clip(run.next_x, self.box),
             best=best,
             ceiling=jnp.where(unchanged & self.guarded, run.ceiling, ceiling),
             num_grads=run.num_grads + 1,
             idleness=jnp.where(run.status == RUNNING, run.idleness, 0),
-            status=jnp.where(criticality <= self.tol, Status.SUCCESS.value, jnp.int32(RUNNING)),
+            status=jnp.where(done, run.status, RUNNING),
         )
         # What the method has learnt describes the old problem, and would mislead it on a new one.
         drift = _tree.norm(
@@ -217,7 +218,7 @@ def solve(
     if not known or objective.has_aux:
         purpose = _GRADIENT if objective.gradient_brings_value else _RESULT
         value, aux = objective.value(best.x, _key_for(key, best.draw, purpose))
-    status = _run.final_status(run, x0, value)
+    status = _run.final_status(run, x0, value, tol)
     defined = finite_start & (jnp.isfinite(value) | (objective.fun is None))
     status = jnp.where(defined, status, Status.NON_FINITE.value)
     status = jnp.where(valid, status, Status.INVALID_BOUNDS.value)

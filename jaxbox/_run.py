@@ -84,6 +84,29 @@ def _is_better(new: Sample, best: Sample, descends: bool, noisy: bool) -> jax.Ar
     return jnp.where(jnp.abs(gap) > rounding_of(best.objective), gap < 0, by_gradient)
 
 
+def _survey(
+    gradient: Tree, updates: Tree, x: Tree, box: Box, tol: jax.Array
+) -> tuple[jax.Array, ...]:
+    """In one pass: ‖χ‖₂, and whether the step is lost to rounding, whether `x` is heading for
+    overflow, and whether the gradient exceeds `tol` on the variables that are not on a bound.
+    """
+    moving = _box.exceeds_rounding(updates, x)
+    gradient, x, box = _tree.widen((gradient, x, box))
+    far = float(jnp.finfo(tol.dtype).max) ** 0.75
+    motion = jax.tree.map(
+        lambda m, leaf, low, high: jnp.where(
+            (jnp.abs(leaf) > far) & (high - low == jnp.inf), jnp.inf, m.astype(leaf.dtype)
+        ),
+        moving,
+        x,
+        *box,
+    )
+    chi = _box.chi(gradient, x, box)
+    pull = jax.tree.map(lambda c, g: jnp.where(c > 0, jnp.square(g / tol), 0), chi, gradient)
+    *squares, motion, pull = _tree.totals([*_tree.scaled_squares(chi), motion, pull], dtype=tol.dtype)
+    return _tree.root_of(*squares), motion == 0, motion == jnp.inf, pull > 1
+
+
 def advance(
     run: Run,
     gradient: Tree,
@@ -104,29 +127,30 @@ def advance(
     updates, method = update(gradient if has_value is False else shown, run.method, x)
     updates = _tree.finite_part(updates)
 
-    squares = _tree.scaled_squares(_box.chi(*_tree.widen((gradient, x, box))))
-    moving = _box.exceeds_rounding(updates, x)
-    *sums, num_moving = _tree.totals([*squares, moving], dtype=value.dtype)
-    sample = Sample(x, gradient, value, _tree.root_of(*sums), step)
-    defined = value_defined & (sample.criticality < jnp.inf)
+    criticality, idle, escaped, near_bound = _survey(gradient, updates, x, box, tol)
+    sample = Sample(x, gradient, value, criticality, step)
+    defined = value_defined & (criticality < jnp.inf)
     allowed = defined & value_allowed
     verdict = find_verdict(method)
     accepted = allowed if verdict is None else allowed & verdict.accepted
 
-    converged = accepted & (sample.criticality <= tol)
-    better = accepted & _is_better(sample, run.best, verdict is not None, noisy)
+    converged = accepted & (criticality <= tol)
+    had_converged = run.best.criticality <= tol
+    better = accepted & ~had_converged & _is_better(sample, run.best, verdict is not None, noisy)
     best = _tree.select(first | converged | better, sample, run.best)
+    # χ can be small merely because a bound is near. A method that can land then gets one more try.
+    finished = had_converged | (converged & (first | ~near_bound | (verdict is None)))
 
     next_x = _box.land(x, updates, box)
-    improved = accepted & (sample.criticality < run.best.criticality / 2)
-    idle = num_moving == 0
+    improved = accepted & (criticality < run.best.criticality / 2)
     idleness = jnp.where(idle, run.idleness + _IDLE_WEIGHT, jnp.maximum(run.idleness - 1, 0))
     idleness = jnp.where(improved, 0, idleness)
     met_non_finite = ~defined | (run.met_non_finite & ~improved)
 
     status = jnp.where(met_non_finite, Status.NON_FINITE.value, Status.STALLED.value)
     ends = (idleness >= _IDLE_LIMIT) | (~defined & (first | (verdict is None)))
-    status = jnp.where(converged, Status.SUCCESS.value, jnp.where(ends, status, RUNNING))
+    status = jnp.where(escaped & ~first, Status.UNBOUNDED.value, jnp.where(ends, status, RUNNING))
+    status = jnp.where(finished, Status.SUCCESS.value, status)
     num_grads = run.num_grads + 1
     history = run.history and _history.record(
         run.history, History(step, num_grads, best.criticality)
@@ -145,10 +169,12 @@ def advance(
     )
 
 
-def final_status(run: Run, x0: Tree, value: jax.Array) -> jax.Array:
+def final_status(run: Run, x0: Tree, value: jax.Array, tol: jax.Array) -> jax.Array:
     status = jnp.where(run.status == RUNNING, Status.MAX_STEPS.value, run.status)
     sizes = [jax.tree.map(jnp.abs, x) for x in (run.best.x, x0)]
     size, first_size = _tree.totals([], sizes, dtype=value.dtype)
     runaway = (size / _RUNAWAY > jnp.maximum(first_size, 1)) | (value < -(_RUNAWAY**2))
-    runaway &= (run.best.draw > 0) & (status != Status.SUCCESS.value)
-    return jnp.where(runaway, Status.UNBOUNDED.value, status)
+    status = jnp.where(runaway & (run.best.draw > 0), Status.UNBOUNDED.value, status)
+    # A start at which the value is undefined may have any gradient.
+    converged = (run.best.criticality <= tol) & (run.status != Status.NON_FINITE.value)
+    return jnp.where(converged, Status.SUCCESS.value, status)

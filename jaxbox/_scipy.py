@@ -43,7 +43,7 @@ def _notify(callback: Callable[..., Any], run: Run) -> None:
 
     x = np.array(run.best.x)
     if set(inspect.signature(callback).parameters) == {"intermediate_result"}:
-        callback(intermediate_result=OptimizeResult(x=x, fun=float(run.best.objective)))
+        callback(intermediate_result=OptimizeResult(x=x, fun=float(run.best.objective, tol)))
     else:
         callback(x)
 
@@ -113,7 +113,7 @@ def scipy_method(
         value = objective.value(x)
 
     best = jax.tree.map(np.array, run.best)
-    status = Status(int(_in_float64(jax.jit(_run.final_status), run, x0, best.objective)))
+    status = Status(int(_in_float64(jax.jit(_run.final_status), run, x0, best.objective, tol)))
     stopped &= status != Status.SUCCESS
     return OptimizeResult(
         x=best.x,

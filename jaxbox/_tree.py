@@ -93,10 +93,12 @@ def _shift(dtype: np.dtype) -> float:
 def scaled_squares(tree: Tree) -> list[Tree]:
     """The squares at three scales, of which one neither overflows nor vanishes."""
     shift = _shift(working_dtype(tree))
-    return [
-        jax.tree.map(lambda leaf, by=by: jnp.square(leaf * by), tree)
-        for by in (shift, 1, 1 / shift)
-    ]
+
+    def square(by: float, leaf: jax.Array) -> jax.Array:
+        # The maximum keeps XLA from rewriting (leaf · by)² as leaf² · by², which overflows.
+        return jnp.square(jnp.maximum(jnp.abs(leaf) * by, 0))
+
+    return [jax.tree.map(functools.partial(square, by), tree) for by in (shift, 1, 1 / shift)]
 
 
 def root_of(raised: jax.Array, plain: jax.Array, lowered: jax.Array) -> jax.Array:
