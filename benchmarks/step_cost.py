@@ -63,6 +63,14 @@ def measure(size: int) -> list[Any]:
 if __name__ == "__main__":
     print_setting()
     print_table(
-        ["n", "loop: ASTR1B µs", "Adagrad µs", "ratio", "donated: ASTR1B µs", "Adagrad µs", "ratio"],
+        [
+            "n",
+            "loop: ASTR1B µs",
+            "Adagrad µs",
+            "ratio",
+            "donated: ASTR1B µs",
+            "Adagrad µs",
+            "ratio",
+        ],
         [measure(10**power) for power in range(3, 8)],
     )

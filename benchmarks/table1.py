@@ -80,7 +80,10 @@ def runner(name: str, problem: Problem, max_steps: int) -> Callable[[float, int]
         iterations = int(result.state.method.num_trials - 1 if uses_values else result.num_steps)
         solved = result.success and iterations <= max_steps
         x = np.asarray(result.x)
-        return [iterations if solved else np.nan, problem.criticality(x, np.asarray(true_gradient(x)))]
+        return [
+            iterations if solved else np.nan,
+            problem.criticality(x, np.asarray(true_gradient(x))),
+        ]
 
     return run
 
@@ -109,7 +112,10 @@ def report(plan: Plan, runs: dict[str, list[list[float]]], picture: Path) -> Non
     six = profiles.ratios({method: iterations[method] for method in PAPER_METHODS})
     everyone = profiles.ratios(iterations)
     rows: list[list[Any]] = [
-        ["area among the six", *(f"{profiles.area(six[m]):.2f}" if m in six else "" for m in METHODS)],
+        [
+            "area among the six",
+            *(f"{profiles.area(six[m]):.2f}" if m in six else "" for m in METHODS),
+        ],
         ["area among all", *(f"{profiles.area(everyone[m]):.2f}" for m in METHODS)],
     ]
     for level in plan.levels:

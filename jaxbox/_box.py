@@ -88,7 +88,7 @@ def feasible_updates(steps: Tree, params: Tree, box: Box, like: Tree) -> Tree:
                 return value
             # XLA may skip a cast down and up again, but never this.
             value = _clip(value, float(info.min), float(info.max))
-            return lax.reduce_precision(value, info.nexp, info.nmant)
+            return lax.reduce_precision(value, jnp.finfo(value.dtype).nexp, info.nmant)
 
         step = rounded(_clip(step, low - x, high - x))
         landing, ulp = x + step, jnp.abs(step) * float(info.eps)

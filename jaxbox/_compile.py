@@ -7,6 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxbox import _mesh
+
 
 class _Static:
     """A leafless pytree node, which `jax.jit` takes as part of its cache key."""
@@ -56,7 +58,8 @@ def mixed_jit(function: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(function)
     def compiled(*args: Any) -> Any:
         unwrap = lambda leaf: leaf.value if is_static(leaf) else leaf
-        return function(*jax.tree.map(unwrap, args, is_leaf=is_static))
+        with _mesh.context_of(args):
+            return function(*jax.tree.map(unwrap, args, is_leaf=is_static))
 
     return lambda *args: compiled(
         *jax.tree.map(lambda leaf: leaf if _is_data(leaf) else _Static(leaf), args)

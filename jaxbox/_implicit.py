@@ -13,7 +13,7 @@ import optax
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxbox import _box, _tree
+from jaxbox import _box, _mesh, _tree
 from jaxbox._bounds import Box
 from jaxbox._objective import Key, Objective, directional
 from jaxbox._tracing import hessian_product
@@ -44,7 +44,9 @@ def _conjugate_gradients(matvec: Callable[[Tree], Tree], right_side: Tree) -> Tr
     solution, _, _, size, _ = lax.while_loop(
         lambda carry: (carry[3] > (10 * eps) ** 2 * initial) & (carry[4] < limit),
         iterate,
-        (optax.tree.zeros_like(right_side), right_side, right_side, initial, jnp.int32(0)),
+        _mesh.adopt(
+            (optax.tree.zeros_like(right_side), right_side, right_side, initial, jnp.int32(0))
+        ),
     )
     return optax.tree.scale(jnp.where(size <= eps * initial, scale, jnp.nan), solution)
 

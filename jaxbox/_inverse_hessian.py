@@ -1,10 +1,10 @@
-"""Two forms of the BFGS inverse Hessian H, with one interface.
+"""The BFGS inverse Hessian H, in limited-memory form or as a full matrix.
 
 Pairs come scaled to sᵀy = 1, or as zeros when there is nothing to learn. `initial` is the
-diagonal of H before any pair. Zeroing the small `matrix` of either form forgets every pair.
+diagonal of H before any pair.
 """
 
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,43 +15,39 @@ from jaxbox import _tree
 from jaxbox._tree import Tree
 
 
+class InverseHessian(NamedTuple):
+    steps: Tree
+    """A ring of the pairs' s; None in the full form."""
+    changes: Tree
+    oldest: jax.Array
+    matrix: jax.Array
+    """In the full form, H. Otherwise the inverse of R, where Rᵢⱼ = sᵢᵀyⱼ if pair i is no newer
+    than pair j, and else 0. Either way, zero means that no pair is known.
+    """
+
+    @property
+    def is_full(self) -> bool:
+        return self.steps is None
+
+
+def init(params: Tree, memory: int) -> InverseHessian:
+    """Keeps the full matrix whenever it is no larger than the pairs would be.
+
+    It forgets no pair, which is what solves ill-conditioned fits under noise.
+    """
+    size, dtype = optax.tree.size(params), _tree.working_dtype(params)
+    full = 0 < size <= 2 * memory
+    rows = lambda: None if full else _tree.zero_rows(memory, params)
+    order = size if full else memory
+    return InverseHessian(rows(), rows(), jnp.int32(0), jnp.zeros((order, order), dtype))
+
+
 def _times(matrix: jax.Array, vector: jax.Array) -> jax.Array:
     return jnp.sum(matrix * vector[None, :], axis=1)
 
 
 def _times_transposed(matrix: jax.Array, vector: jax.Array) -> jax.Array:
     return jnp.sum(matrix * vector[:, None], axis=0)
-
-
-class LimitedMemory(NamedTuple):
-    """The compact form of Byrd, Nocedal and Schnabel: a few matrix products and no loop."""
-
-    steps: Tree
-    changes: Tree
-    matrix: jax.Array
-    """The inverse of R, where Rᵢⱼ = sᵢᵀyⱼ if pair i is no newer than pair j, and else 0."""
-    oldest: jax.Array
-
-    def learn(self, good: jax.Array, step: Tree, change: Tree, initial: Tree) -> Self:
-        # Writing even when the pair is no good lets XLA update the rings in place.
-        steps = _tree.set_row(self.steps, self.oldest, step)
-        changes = _tree.set_row(self.changes, self.oldest, change)
-        slot = jnp.arange(len(self.matrix), dtype=self.oldest.dtype) == self.oldest
-        kept = jnp.where(slot[:, None] | slot[None, :], 0, self.matrix)
-        column = jnp.where(slot, 1, -_times(kept, _tree.project(steps, change)))
-        matrix = jnp.where(good & slot[None, :], column[:, None], kept)
-        oldest = jnp.where(good, (self.oldest + 1) % len(matrix), self.oldest)
-        return self._replace(steps=steps, changes=changes, matrix=matrix, oldest=oldest)
-
-    def stretch(self, step: Tree) -> Self:
-        """Nothing to do: this form follows `initial`, which the caller enlarges."""
-        return self
-
-    def apply(self, vector: Tree, initial: Tree) -> Tree:
-        alpha = _times(self.matrix, _tree.project(self.steps, vector))
-        rest = _tree.multiply(initial, optax.tree.sub(vector, _tree.combine(alpha, self.changes)))
-        beta = _times_transposed(self.matrix, alpha - _tree.project(self.changes, rest))
-        return optax.tree.add(rest, _tree.combine(beta, self.steps))
 
 
 def _basis(tree: Tree) -> Tree:
@@ -80,46 +76,54 @@ def _to_tree(vector: jax.Array, like: Tree) -> Tree:
     return _tree.combine(vector, _basis(like))
 
 
-class FullMemory(NamedTuple):
-    """H itself. It forgets no pair, which is what solves ill-conditioned fits under noise."""
+def _has_begun(full: InverseHessian) -> jax.Array:
+    return full.matrix[0, 0] != 0
 
-    matrix: jax.Array
 
-    @property
-    def _started(self) -> jax.Array:
-        return self.matrix[0, 0] != 0
-
-    def learn(self, good: jax.Array, step: Tree, change: Tree, initial: Tree) -> Self:
+def learn(
+    old: InverseHessian, good: jax.Array, step: Tree, change: Tree, initial: Tree
+) -> InverseHessian:
+    if old.is_full:
         s, y, diagonal = map(_to_vector, (step, change, initial))
         first = jnp.where(good & np.eye(len(s), dtype=bool), diagonal[:, None], 0)
-        matrix = jnp.where(self._started, self.matrix, first)
+        matrix = jnp.where(_has_begun(old), old.matrix, first)
         # (I − syᵀ) H (I − ysᵀ) + ssᵀ a factor at a time, which cancels less than its expansion.
         matrix -= s[:, None] * _times_transposed(matrix, y)[None, :]
-        return self._replace(matrix=matrix + (s - _times(matrix, y))[:, None] * s[None, :])
+        return old._replace(matrix=matrix + (s - _times(matrix, y))[:, None] * s[None, :])
 
-    def stretch(self, step: Tree) -> Self:
-        """Adds ssᵀ, to go further along a step that met no positive curvature."""
-        s = jnp.where(self._started, _to_vector(step), 0)
-        return self._replace(matrix=self.matrix + s[:, None] * s[None, :])
-
-    def apply(self, vector: Tree, initial: Tree) -> Tree:
-        product = _to_tree(_times(self.matrix, _to_vector(vector)), vector)
-        return jax.tree.map(
-            lambda full, d, v: jnp.where(self._started, full, d * v), product, initial, vector
-        )
+    # Writing even when the pair is no good lets XLA update the rings in place.
+    steps, changes = _tree.set_row((old.steps, old.changes), old.oldest, (step, change))
+    slot = jnp.arange(len(old.matrix), dtype=old.oldest.dtype) == old.oldest
+    kept = jnp.where(slot[:, None] | slot[None, :], 0, old.matrix)
+    column = jnp.where(slot, 1, -_times(kept, _tree.project(steps, change)))
+    matrix = jnp.where(good & slot[None, :], column[:, None], kept)
+    oldest = jnp.where(good, (old.oldest + 1) % len(matrix), old.oldest)
+    return InverseHessian(steps, changes, oldest, matrix)
 
 
-InverseHessian = LimitedMemory | FullMemory
-
-
-def init(params: Tree, memory: int) -> InverseHessian:
-    """The full matrix whenever it is no larger than the pairs would be."""
-    size, dtype = optax.tree.size(params), _tree.working_dtype(params)
-    if 0 < size <= 2 * memory:
-        return FullMemory(jnp.zeros((size, size), dtype))
-    rows = lambda: _tree.zero_rows(memory, params)
-    return LimitedMemory(rows(), rows(), jnp.zeros((memory, memory), dtype), jnp.int32(0))
+def lengthen(old: InverseHessian, step: Tree, factor: jax.Array) -> InverseHessian:
+    """factor · H + ssᵀ for the full form. The other follows `initial`, which the caller enlarges."""
+    if not old.is_full:
+        return old
+    s = jnp.where(_has_begun(old), _to_vector(step), 0)
+    return old._replace(matrix=factor * old.matrix + s[:, None] * s[None, :])
 
 
 def keep_if(condition: jax.Array, inverse: InverseHessian) -> InverseHessian:
     return inverse._replace(matrix=jnp.where(condition, inverse.matrix, 0))
+
+
+def apply(inverse: InverseHessian, vector: Tree, initial: Tree) -> Tree:
+    steps, changes, _, matrix = inverse
+    if inverse.is_full:
+        product = _to_tree(_times(matrix, _to_vector(vector)), vector)
+        unlearnt = jax.tree.map(
+            lambda d, v: jnp.where(_has_begun(inverse), 0, d * v), initial, vector
+        )
+        return optax.tree.add(product, unlearnt)
+
+    # The two-loop recursion, with each loop as a product with R⁻¹.
+    alpha = _times(matrix, _tree.project(steps, vector))
+    rest = _tree.multiply(initial, optax.tree.sub(vector, _tree.combine(alpha, changes)))
+    beta = _times_transposed(matrix, alpha - _tree.project(changes, rest))
+    return optax.tree.add(rest, _tree.combine(beta, steps))

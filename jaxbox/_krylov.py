@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 from jax import lax
 
-from jaxbox import _box, _tree
+from jaxbox import _box, _mesh, _tree
 from jaxbox._bounds import Box
 from jaxbox._checks import check_number
 from jaxbox._part import Part, no_state
@@ -117,7 +117,7 @@ def krylov_step(max_iterations: int | None = None, rtol: Scalar = 1e-4) -> Part:
         end = lax.while_loop(
             lambda now: (now.residual > target) & (now.iteration < min(limit, 2**31 - 1)),
             lambda now: _advance(model, now),
-            _Iterate(model.cauchy, slope, downhill, residual, jnp.int32(0)),
+            _mesh.adopt(_Iterate(model.cauchy, slope, downhill, residual, jnp.int32(0))),
         )
         # Overflow or rounding must not cost the Cauchy decrease.
         reached = model.value(end.step, optax.tree.sub(end.slope, model.grads))

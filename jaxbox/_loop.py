@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import lax
 
-from jaxbox import _bounds, _box, _history, _run, _tree
+from jaxbox import _bounds, _box, _history, _mesh, _run, _tree
 from jaxbox._bounds import Box
 from jaxbox._method import find_verdict
 from jaxbox._objective import Key, Objective, fresh_key
@@ -89,7 +89,7 @@ class _Solver:
                 (run.num_steps < self.last_step) | (run.best.draw < 0)
             )
 
-        return lax.while_loop(unfinished, lambda run: self.step(run, watchful), run)
+        return lax.while_loop(unfinished, lambda run: self.step(run, watchful), _mesh.adopt(run))
 
     def iterate_below_start(self, run: Run) -> Run:
         """For when values cost extra: looks at two, and only if they disappoint at every one."""
@@ -110,10 +110,8 @@ class _Solver:
             run = run._replace(best=run.best._replace(objective=value))
             return _tree.select(again, anew, run), jnp.bool(True), again
 
-        run = run._replace(ceiling=ceiling)
-        return lax.while_loop(
-            lambda carry: carry[2], attempt, (run, jnp.bool(False), jnp.bool(True))
-        )[0]
+        first = _mesh.adopt((run._replace(ceiling=ceiling), jnp.bool(False), jnp.bool(True)))
+        return lax.while_loop(lambda carry: carry[2], attempt, first)[0]
 
     def resume(self, run: Run) -> Run:
         """Re-evaluates the best point, since the data, the bounds or the tolerance may be new."""

@@ -14,13 +14,15 @@ from jaxbox._tree import Tree
 
 
 class Verdict(NamedTuple):
-    """In a method's state: whether it accepted the point of the last gradient.
+    """In a method's state: what it made of the point of the last gradient.
 
     Only a method whose updates lead to trial points carries one. Such a method must retreat
     from a point whose gradient is not finite.
     """
 
     accepted: jax.Array
+    lost: jax.Array
+    """Whether the step to that point vanished in rounding."""
 
 
 def find_verdict(state: Tree) -> Verdict | None:

@@ -1,8 +1,8 @@
 """Many local solves at once."""
 
 import functools
-import numbers
 from collections.abc import Callable
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxbox import _bounds, _box, _inputs, _tree
+from jaxbox import _bounds, _box, _inputs
 from jaxbox._bounds import Box
 from jaxbox._checks import check_size, is_traced, leaf_name
 from jaxbox._compile import mixed_jit, static
@@ -31,7 +31,9 @@ class MultistartResult(NamedTuple):
 
 def _shape_of_box(lower: Any, upper: Any) -> Tree:
     """Parameters shaped like the more detailed of the two bounds."""
-    sides = [_inputs.as_start(side, "lower and upper") for side in (lower, upper) if side is not None]
+    sides = [
+        _inputs.as_start(side, "lower and upper") for side in (lower, upper) if side is not None
+    ]
     if len(sides) < 2:
         raise ValueError("Sampling `starts` needs finite `lower` and `upper`. Or give the starts.")
     if jax.tree.structure(sides[0]) == jax.tree.structure(sides[1]):
@@ -58,17 +60,16 @@ def _sample(count: int, lower: Any, upper: Any, key: jax.Array) -> Tree:
     return jax.tree.map_with_path(on_leaf, like, *box, keys)
 
 
-def _best(results: Result, has_values: bool) -> Result:
+def _best(results: Result, numbers: jax.Array, has_values: bool) -> Result:
     """The lowest lane that succeeded; or, if none did, the lowest that ran out or stalled."""
     score = lax.stop_gradient(results.value if has_values else results.criticality)
     sound = (results.status == Status.MAX_STEPS.value) | (results.status == Status.STALLED.value)
-    eligible = jnp.where(jnp.any(results.success), results.success, sound | ~jnp.any(sound))
+    eligible = results.success | (~jnp.any(results.success) & (sound | ~jnp.any(sound)))
     index = jnp.argmin(jnp.where(eligible & jnp.isfinite(score), score, jnp.inf))
-    chosen = jnp.arange(len(score)) == index
+    chosen = numbers == index
 
     def pick(lanes: jax.Array) -> jax.Array:
-        if not _tree.is_explicitly_sharded(lanes):
-            return lanes[index]
+        """A masked sum, since indexing would gather sharded lanes onto every device."""
         mask = jnp.expand_dims(chosen, range(1, lanes.ndim))
         return jnp.sum(jnp.where(mask, lanes, jnp.zeros_like(lanes)), axis=0).astype(lanes.dtype)
 
@@ -89,12 +90,12 @@ def _multistart(
     def numbered(leaf: jax.Array) -> jax.Array:
         """0, 1, 2, …, sharded like the lanes."""
         zeros = jnp.sum(jnp.zeros_like(leaf, jnp.int32), range(1, leaf.ndim), jnp.int32)
-        return zeros + jnp.arange(count, dtype=jnp.int32)
+        return zeros + np.arange(count, dtype=np.int32)
 
     lanes = (starts, numbered(jax.tree.leaves(starts)[0]))
     chunked = functools.partial(lax.map, solve, batch_size=chunk_size)
     results = (chunked if 0 < chunk_size < count else jax.vmap(solve))(lanes)
-    return MultistartResult(_best(results, fun is not None), results)
+    return MultistartResult(_best(results, lanes[1], fun is not None), results)
 
 
 def multistart(
@@ -132,7 +133,7 @@ def multistart(
         raise TypeError("`multistart` takes no `state`. To resume lanes, use `jax.vmap(minimize)`.")
     if chunk_size is not None:
         check_size("chunk_size", chunk_size)
-    if isinstance(starts, numbers.Integral):
+    if isinstance(starts, Integral):
         check_size("starts", starts)
         if key is None:
             raise ValueError("Sampling `starts` needs a `key`, such as `jax.random.key(0)`.")

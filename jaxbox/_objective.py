@@ -32,11 +32,13 @@ def fresh_key(key: Key, number: Any) -> Key:
 
 
 def _fingerprint(x: Tree) -> jax.Array:
-    words = (
-        jax.lax.bitcast_convert_type(leaf, jnp.uint32)
-        for leaf in jax.tree.leaves(jax.lax.stop_gradient(_tree.widen(x)))
-    )
-    return sum((jnp.sum(word * (word >> 7), dtype=jnp.uint32) for word in words), jnp.uint32(0))
+    def on_leaf(leaf: jax.Array) -> jax.Array:
+        words = jax.lax.bitcast_convert_type(leaf, jnp.uint32)
+        for _ in range(2):  # An integer hash, so that round numbers do not cancel in the sum.
+            words = (words ^ (words >> 16)) * 0x45D9F3B
+        return jnp.sum(words, dtype=jnp.uint32)
+
+    return sum(map(on_leaf, jax.tree.leaves(jax.lax.stop_gradient(_tree.widen(x)))), jnp.uint32(0))
 
 
 @jax.tree_util.register_dataclass

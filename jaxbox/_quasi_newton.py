@@ -20,6 +20,7 @@ _FIRST_RADIUS = 0.01
 _LEAST_GROWTH, _MOST_GROWTH = 2.5, 100.0
 _LEAST_CUT, _MOST_CUT, _NON_FINITE_CUT = 0.5, 0.1, 0.25
 _HOLDING_REACH = 0.5
+_WORST_MISMATCH = 1e3
 
 
 class QuasiNewtonState(NamedTuple):
@@ -54,9 +55,12 @@ def _growth(secant: Secant) -> jax.Array:
 
 
 def _learn(
-    state: QuasiNewtonState, secant: Secant, usable: jax.Array, concave: jax.Array
+    state: QuasiNewtonState, old: QuasiNewtonState, secant: Secant
 ) -> tuple[QuasiNewtonState, Tree]:
-    """Updates the model by a `usable` pair, or lengthens its steps after a `concave` one."""
+    """Updates H by the last fast step, and gives the diagonal from which H starts."""
+    fast = (old.watchdog.mode == FAST) & secant.finite
+    # A wild overshoot says little about the curvature here, unless no shorter step exists.
+    usable = fast & ((secant.best_fraction > _MOST_CUT) | old.verdict.lost)
     root = lax.rsqrt(secant.curvature)
     sizes = jnp.stack([secant.step_size, secant.change_size]) * root
     good = usable & (secant.curvature > 0) & (sizes[0] * sizes[1] < jnp.inf)
@@ -68,24 +72,27 @@ def _learn(
     unit_change = scaled(secant.change, 1 / secant.change_size)
     scaling = _scaling.learn(state.scaling, good, unit_step, unit_change, sizes)
     diagonal = _scaling.diagonal(scaling, root.dtype)
+    fitted = 1 / (sizes[1] ** 2 * _tree.dot(unit_change, _tree.multiply(diagonal, unit_change)))
 
-    fitted = (
-        1 / (sizes[1] * _tree.dot(unit_change, _tree.multiply(diagonal, unit_change))) / sizes[1]
-    )
+    # With no positive curvature to fit, go further; but not if only the radius lost the step.
+    concave = fast & secant.decreases & (secant.curvature <= 0) & (old.length > 0)
+    concave &= ~state.verdict.lost | (old.length < old.radius)
     gain = jnp.where(good, fitted, jnp.where(concave, state.gain * _growth(secant), state.gain))
     info = jnp.finfo(gain.dtype)
     gain = jnp.clip(gain, info.tiny, info.max * info.eps)
     initial = optax.tree.scale(gain, diagonal)
 
-    inverse = state.inverse.learn(
-        good, scaled(secant.step, root), scaled(secant.change, root), initial
+    pair = scaled(secant.step, root), scaled(secant.change, root)
+    inverse = _inverse_hessian.lengthen(
+        _inverse_hessian.learn(state.inverse, good, *pair, initial),
+        scaled(secant.step, lax.rsqrt(-secant.slope / 2), concave & (secant.slope < 0)),
+        jnp.where(concave & state.verdict.lost, _LEAST_GROWTH, 1),
     )
-    stretch = scaled(secant.step, lax.rsqrt(-secant.slope / 2), concave & (secant.slope < 0))
-    return state._replace(gain=gain, scaling=scaling, inverse=inverse.stretch(stretch)), initial
+    return state._replace(gain=gain, scaling=scaling, inverse=inverse), initial
 
 
-def _fast_step(base: Point, inverse: InverseHessian, initial: Tree) -> tuple[Tree, Tree]:
-    """The projected quasi-Newton step, and the scaled gradient step to take if it goes uphill.
+def _fast_steps(base: Point, inverse: InverseHessian, initial: Tree) -> tuple[Tree, Tree]:
+    """The quasi-Newton step, and the scaled gradient step to take if that goes uphill.
 
     Variables that the gradient step would carry well past a bound go to it and are held there.
     """
@@ -93,101 +100,100 @@ def _fast_step(base: Point, inverse: InverseHessian, initial: Tree) -> tuple[Tre
     room = _box.room(base.grads, base.params, base.box)
     held = jax.tree.map(lambda r, p: r <= _HOLDING_REACH * jnp.abs(p), room, plain)
     free = lambda tree: jax.tree.map(lambda h, leaf: jnp.where(h, 0, leaf), held, tree)
-    newton = inverse.apply(free(base.grads), free(initial))
-    direction = jax.tree.map(lambda h, p, n: jnp.where(h, p, -n), held, plain, newton)
-    feasible = _box.relative_to(base.box, base.params)
-    return _box.clip(direction, feasible), _box.clip(plain, feasible)
+    newton = _inverse_hessian.apply(inverse, free(base.grads), free(initial))
+    return jax.tree.map(lambda h, p, n: jnp.where(h, p, -n), held, plain, newton), plain
 
 
-def _judge(
-    state: QuasiNewtonState, point: Point
-) -> tuple[QuasiNewtonState, Secant, jax.Array, jax.Array]:
+def _next_radius(state: QuasiNewtonState, secant: Secant, passed: jax.Array) -> jax.Array:
+    cut = jnp.clip(secant.best_fraction, _MOST_CUT, _LEAST_CUT)
+    shorter = state.length * jnp.where(secant.finite & ~jnp.isnan(cut), cut, _NON_FINITE_CUT)
+    longer = jnp.maximum(state.radius, _growth(secant) * state.length)
+    radius = jnp.where(
+        state.watchdog.mode == FAST, jnp.where(passed, longer, shorter), state.radius
+    )
+    # Rejections that noise caused said nothing about the radius.
+    noise_found = (state.watchdog.mode == PROBE) & (secant.discrepancy > _watchdog.LEAST_NOISE)
+    radius = jnp.where(noise_found, jnp.maximum(radius, state.length / _MOST_CUT), radius)
+    info = jnp.finfo(radius.dtype)
+    return jnp.clip(radius, info.tiny, info.max / 4)
+
+
+def _judge(state: QuasiNewtonState, point: Point, secant: Secant) -> QuasiNewtonState:
     """Accepts or rejects `point`, and sets the radius and the mode that follow from that."""
-    watchdog = state.watchdog
-    starting, fast, probing = (watchdog.mode == mode for mode in (START, FAST, PROBE))
-    secant = _secant.between(state.accepted_params, state.accepted_grads, point, probing)
-    finite = secant.criticality < jnp.inf
-    grads = _secant.usable(point.grads, state.accepted_grads)
-
-    passed = finite & (~fast | secant.decreases)
-    overshoot = jnp.where(finite & ~passed, secant.slope_ratio, 0)
+    starting, fast = state.watchdog.mode == START, state.watchdog.mode == FAST
+    # After a step lost to rounding, any move is welcome: it shakes `x` off a bad float.
+    passed = secant.finite & (~fast | secant.decreases | state.verdict.lost)
+    overshoot = jnp.where(secant.finite & ~passed, secant.slope_ratio, 0)
     # If a shorter step overshoots as badly, the gradient at its start may be the one at fault.
     suspect = (state.overshoot < 0) & (overshoot < state.overshoot / 2)
-    recalled = watchdog.wants_probe(state.length)
-    accepted = passed & ~recalled
-
-    cut = jnp.clip(secant.best_fraction, _MOST_CUT, _LEAST_CUT)
-    shorter = state.length * jnp.where(finite & (cut == cut), cut, _NON_FINITE_CUT)
-    longer = jnp.maximum(state.radius, _growth(secant) * state.length)
-    radius = jnp.where(fast, jnp.where(passed, longer, shorter), state.radius)
-    # Rejections that noise caused said nothing about the radius.
-    radius = jnp.where(
-        probing & (secant.discrepancy > 1e-3), jnp.maximum(radius, 10 * state.length), radius
-    )
-    info = jnp.finfo(radius.dtype)
-
-    watchdog = _watchdog.update(
-        watchdog,
-        accepted=accepted,
-        probe_next=recalled | suspect,
-        moved=secant.step_size > 0,
-        criticality=secant.criticality,
-        length=state.length,
-        discrepancy=secant.discrepancy,
-    )
-    state = state._replace(
-        verdict=Verdict(accepted),
+    recalled = state.watchdog.wants_probe(state.length)
+    accepted, moved = passed & ~recalled, secant.step_size > 0
+    return state._replace(
+        verdict=Verdict(accepted, lost=fast & ~moved),
         accepted_params=_tree.select(accepted | starting, point.params, state.accepted_params),
-        accepted_grads=_tree.select(accepted, grads, state.accepted_grads),
-        radius=jnp.clip(radius, info.tiny, info.max / 4),
+        accepted_grads=_tree.select(accepted, secant.grads, state.accepted_grads),
+        radius=_next_radius(state, secant, passed),
         overshoot=overshoot,
-        watchdog=watchdog,
+        watchdog=_watchdog.update(
+            state.watchdog,
+            accepted=accepted,
+            probe_next=recalled | suspect,
+            moved=moved,
+            criticality=secant.criticality,
+            length=state.length,
+            discrepancy=secant.discrepancy,
+        ),
     )
-    return state, secant, finite, passed
+
+
+def _careful_step(
+    state: QuasiNewtonState, old: QuasiNewtonState, base: Point, secant: Secant
+) -> tuple[Tree, _fallback.Fallback]:
+    """The ASTR1B step. A fallback begins with steps as short as the last sound ones."""
+    noisy, slope = state.watchdog.noisy, secant.mean_slope
+    fallback = _fallback.adapt(old.fallback, jnp.where(secant.finite, secant.slope_ratio, -1))
+    rate = jnp.where(noisy, state.watchdog.stride, jnp.minimum(state.gain * slope, old.length) / 10)
+    begins = (old.watchdog.mode == PROBE) & ~old.watchdog.noisy
+    return _fallback.step(_fallback.restart_if(begins, fallback, slope, rate), base, ~noisy)
 
 
 def _propose(point: Point, old: QuasiNewtonState, **_: Any) -> tuple[Tree, QuasiNewtonState]:
-    state, secant, finite, passed = _judge(old, point)
-    was, now = old.watchdog, state.watchdog
+    probed = old.watchdog.mode == PROBE
+    secant = _secant.between(old.accepted_params, old.accepted_grads, point, probed)
+    state = _judge(old, point, secant)
     base = point._replace(params=state.accepted_params, grads=state.accepted_grads)
 
     # Pairs gathered under heavy noise are worthless, so fast steps then begin anew.
-    anew = (was.mode == START) | ((was.mode == PROBE) & was.noisy)
-    mean_slope = secant.steepness / max(optax.tree.size(point.params), 1)
-    unit = jnp.maximum(mean_slope, jnp.finfo(mean_slope.dtype).tiny)
-    state = state._replace(gain=jnp.where(anew, state.radius / unit, state.gain))
-    fast = (was.mode == FAST) & finite
-    lost = fast & (secant.step_size == 0) & (old.length > 0)
-    state = state._replace(inverse=_inverse_hessian.keep_if(~anew & ~lost, state.inverse))
-    state, initial = _learn(
-        state,
-        secant,
-        usable=fast & (secant.best_fraction > _MOST_CUT),
-        concave=fast & passed & (secant.curvature <= 0) & (old.length > 0),
-    )
-    newton, plain = _fast_step(base, state.inverse, initial)
-
-    fallback = _fallback.adapt(old.fallback, jnp.where(finite, secant.slope_ratio, -1))
-    rate = jnp.where(now.noisy, now.stride, jnp.minimum(state.gain * unit, old.length) / 10)
-    fallback = _fallback.restart_if((was.mode == PROBE) & ~was.noisy, fallback, unit, rate)
-    careful, fallback = _fallback.step(fallback, base, use_chi=~now.noisy)
-    falling = now.mode == FALLBACK
-    feasible = _box.relative_to(base.box, base.params)
-    plain = _tree.select(falling, _box.clip(careful, feasible), plain)
-
-    slope, newton_length, plain_length = _tree.totals(
-        [_tree.multiply(base.grads, newton)],
-        [jax.tree.map(jnp.abs, step) for step in (newton, plain)],
-        dtype=unit.dtype,
-    )
-    descends = (slope < 0) & (newton_length < jnp.inf)
-    use_newton = descends & ~falling
-    length = jnp.where(use_newton, newton_length, plain_length)
-    limit = jnp.where(falling, jnp.inf, state.radius)
-    fraction = jnp.where(now.mode == PROBE, 0, jnp.where(length > limit, limit / length, 1))
-    step = _tree.finite_part(optax.tree.scale(fraction, _tree.select(use_newton, newton, plain)))
+    anew = (old.watchdog.mode == START) | (probed & old.watchdog.noisy)
     state = state._replace(
-        length=jnp.where(now.mode == PROBE, old.length, jnp.minimum(length, limit)),
+        gain=jnp.where(anew, state.radius / secant.mean_slope, state.gain),
+        inverse=_inverse_hessian.keep_if(~anew, state.inverse),
+    )
+    state, initial = _learn(state, old, secant)
+
+    # Every candidate is computed and one selected, since branches cost more than they save.
+    falling, probing = state.watchdog.mode == FALLBACK, state.watchdog.mode == PROBE
+    newton, plain = _fast_steps(base, state.inverse, initial)
+    careful, fallback = _careful_step(state, old, base, secant)
+    feasible = _box.relative_to(base.box, base.params)
+    newton, other = (
+        _box.clip(s, feasible) for s in (newton, _tree.select(falling, careful, plain))
+    )
+    slope, newton_length, other_length = _tree.totals(
+        [_tree.multiply(base.grads, newton)],
+        [jax.tree.map(jnp.abs, step) for step in (newton, other)],
+        dtype=state.radius.dtype,
+    )
+    # Clipping can leave a long step so nearly level that no part of it is ever accepted.
+    discredited = state.verdict.lost & (newton_length > _WORST_MISMATCH * state.radius)
+    descends = (slope < 0) & (newton_length < jnp.inf) & ~discredited
+    use_newton = descends & ~falling
+    length = jnp.where(use_newton, newton_length, other_length)
+    limit = jnp.where(falling, jnp.finfo(length.dtype).max, state.radius)
+    fraction = jnp.where(probing, 0, jnp.where(length > limit, limit / length, 1))
+    step = _tree.finite_part(optax.tree.scale(fraction, _tree.select(use_newton, newton, other)))
+    state = state._replace(
+        length=jnp.where(probing, old.length, jnp.where(length < limit, length, limit)),
         inverse=_inverse_hessian.keep_if(descends, state.inverse),
         fallback=fallback,
     )
@@ -226,7 +232,7 @@ def quasi_newton(
         dtype = _tree.working_dtype(params)
         zero = lambda: jnp.zeros((), dtype)
         return QuasiNewtonState(
-            verdict=Verdict(jnp.zeros((), bool)),
+            verdict=Verdict(jnp.zeros((), bool), jnp.zeros((), bool)),
             accepted_params=jax.tree.map(jnp.copy, params),
             accepted_grads=optax.tree.zeros_like(params),
             radius=_first_radius(params, box),

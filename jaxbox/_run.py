@@ -92,10 +92,10 @@ def _survey(
     """
     moving = _box.exceeds_rounding(updates, x)
     gradient, x, box = _tree.widen((gradient, x, box))
-    far = float(jnp.finfo(tol.dtype).max) ** 0.75
+    far = float(jnp.finfo(tol.dtype).max) ** 0.5
     motion = jax.tree.map(
         lambda m, leaf, low, high: jnp.where(
-            (jnp.abs(leaf) > far) & (high - low == jnp.inf), jnp.inf, m.astype(leaf.dtype)
+            (jnp.abs(leaf) > far) & jnp.isinf(jnp.where(leaf > 0, high, low)), jnp.inf, m.astype(leaf.dtype)
         ),
         moving,
         x,
@@ -103,7 +103,9 @@ def _survey(
     )
     chi = _box.chi(gradient, x, box)
     pull = jax.tree.map(lambda c, g: jnp.where(c > 0, jnp.square(g / tol), 0), chi, gradient)
-    *squares, motion, pull = _tree.totals([*_tree.scaled_squares(chi), motion, pull], dtype=tol.dtype)
+    *squares, motion, pull = _tree.totals(
+        [*_tree.scaled_squares(chi), motion, pull], dtype=tol.dtype
+    )
     return _tree.root_of(*squares), motion == 0, motion == jnp.inf, pull > 1
 
 
@@ -143,6 +145,7 @@ def advance(
 
     next_x = _box.land(x, updates, box)
     improved = accepted & (criticality < run.best.criticality / 2)
+    idle |= verdict is not None and verdict.lost
     idleness = jnp.where(idle, run.idleness + _IDLE_WEIGHT, jnp.maximum(run.idleness - 1, 0))
     idleness = jnp.where(improved, 0, idleness)
     met_non_finite = ~defined | (run.met_non_finite & ~improved)

@@ -43,7 +43,7 @@ def _notify(callback: Callable[..., Any], run: Run) -> None:
 
     x = np.array(run.best.x)
     if set(inspect.signature(callback).parameters) == {"intermediate_result"}:
-        callback(intermediate_result=OptimizeResult(x=x, fun=float(run.best.objective, tol)))
+        callback(intermediate_result=OptimizeResult(x=x, fun=float(run.best.objective)))
     else:
         callback(x)
 

@@ -14,6 +14,8 @@ _SUFFICIENT_DECREASE = 1e-4
 
 
 class Secant(NamedTuple):
+    grads: Tree
+    """The gradient at the step's end, made finite."""
     step: Tree
     change: Tree
     """The gradient's change on the variables that moved, so that held ones do not pollute H."""
@@ -31,7 +33,17 @@ class Secant(NamedTuple):
     """Σ|g| at the step's end, over the variables that are free to follow it."""
 
     @property
+    def finite(self) -> jax.Array:
+        return self.criticality < jnp.inf
+
+    @property
+    def mean_slope(self) -> jax.Array:
+        mean = self.steepness / max(optax.tree.size(self.step), 1)
+        return jnp.maximum(mean, jnp.finfo(mean.dtype).tiny)
+
+    @property
     def discrepancy(self) -> jax.Array:
+        """At a repeated point: the noise, as a share of the gradient."""
         return jnp.where(self.steepness > 0, self.change_size / self.steepness, 0)
 
     @property
@@ -49,7 +61,7 @@ class Secant(NamedTuple):
         return jnp.where(self.slope < 0, 1 + self.curvature / self.slope, 0)
 
 
-def usable(grads: Tree, previous: Tree) -> Tree:
+def _usable(grads: Tree, previous: Tree) -> Tree:
     """An infinite slope into a bound is legitimate: keep its sign and its previous size."""
 
     def on_leaf(g: jax.Array, old: jax.Array) -> jax.Array:
@@ -61,7 +73,7 @@ def usable(grads: Tree, previous: Tree) -> Tree:
 
 def between(base_params: Tree, base_grads: Tree, point: Point, repeated: jax.Array) -> Secant:
     """If the point is `repeated`, the change is the noise, on the variables free to feel it."""
-    grads = usable(point.grads, base_grads)
+    grads = _usable(point.grads, base_grads)
     step = optax.tree.sub(point.params, base_params)
     chi = _box.chi(point.grads, point.params, point.box)
     change = jax.tree.map(
@@ -76,4 +88,4 @@ def between(base_params: Tree, base_grads: Tree, point: Point, repeated: jax.Arr
     products = _tree.multiply(step, change)
     sums = [_tree.multiply(base_grads, step), products, size(products), size(step), size(change)]
     measures = _tree.totals([*sums, chi, free_slopes], dtype=_tree.working_dtype(step))
-    return Secant(step, change, *measures)
+    return Secant(grads, step, change, *measures)

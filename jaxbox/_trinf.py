@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import lax
 
-from jaxbox import _box, _tree
+from jaxbox import _box, _mesh, _tree
 from jaxbox._bounds import Box
 from jaxbox._curvature import with_extra_args
 from jaxbox._krylov import krylov_step
@@ -106,7 +106,7 @@ def trinf(
         # Near a solution both decreases drown in the value's rounding. That counts as agreement,
         # and the next gradient judges the step instead.
         criticality = _box.chi_norm(grads, point.params, point.box)
-        overshot = (state.unjudged > 0) & (criticality > state.unjudged)
+        overshot = (state.unjudged > 0) & (criticality >= state.unjudged)
         rounding = 10 * info.eps * jnp.abs(value)
         given_box = _tree.cast_like(point.box, Box(point.given, point.given))
 
@@ -130,12 +130,12 @@ def trinf(
 
         start = _Trial(
             step=optax.tree.zeros_like(grads),
-            radius=jnp.where(overshot, state.radius / 4, state.radius),
+            radius=jnp.where(overshot, state.radius / 8, state.radius),
             num_trials=state.num_trials,
             settled=~jnp.isfinite(value),
             unjudged=jnp.bool(False),
         )
-        end = lax.while_loop(lambda trial: ~trial.settled, attempt, start)
+        end = lax.while_loop(lambda trial: ~trial.settled, attempt, _mesh.adopt(start))
         unjudged = jnp.where(end.unjudged, criticality, 0)
         return end.step, TrinfState(end.radius, end.num_trials, curvature_state, unjudged)
 

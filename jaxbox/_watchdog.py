@@ -17,7 +17,7 @@ _FAST_PATIENCE = 50
 _NOISY_BLOCK = 100
 _QUIET_BLOCK = 4
 _LAST_STRIKE = 9
-_HEAVY_NOISE = 0.7
+LEAST_NOISE, _HEAVY_NOISE = 1e-3, 0.7
 _COLLAPSE = 1e-3
 
 
@@ -69,7 +69,7 @@ def update(
 
     # One reading can be lucky when there are few variables, but not by this much.
     smoothed = jnp.where(
-        old.noisy & (discrepancy > 1e-3), (3 * old.noise + discrepancy) / 4, discrepancy
+        old.noisy & (discrepancy > LEAST_NOISE), (3 * old.noise + discrepancy) / 4, discrepancy
     )
     noise = jnp.where(probing & accepted, smoothed, old.noise)
     noisy = noise > _HEAVY_NOISE

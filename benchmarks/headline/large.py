@@ -49,7 +49,14 @@ def measure(size: int) -> list[Any]:
     per_step = seconds / int(ours(*inputs)[1])
     scipy_per_step = (long - short) / (scipy(STEPS).nfev - scipy(1).nfev)
     per_variable = 1e9 * per_step / inputs[0].size
-    return [f"{size:.0e}", 1e3 * per_step, per_variable, 1e3 * scipy_per_step, scipy_per_step / per_step, vectors]
+    return [
+        f"{size:.0e}",
+        1e3 * per_step,
+        per_variable,
+        1e3 * scipy_per_step,
+        scipy_per_step / per_step,
+        vectors,
+    ]
 
 
 def main() -> None:

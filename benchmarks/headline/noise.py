@@ -56,9 +56,20 @@ def measure(problem: Problem) -> np.ndarray:
 def main() -> None:
     runs = np.concatenate([measure(cutest.load(name)) for name in cutest.NAMES], axis=1)
     print_table(
-        ["noise", "jaxbox solves", "gradients over noise-free", "SciPy, exact values", "SciPy, noisy values"],
         [
-            [f"{level:.0%}", int(solved.sum()), geometric_mean(cost), *(int(s.sum()) for s in scipy)]
+            "noise",
+            "jaxbox solves",
+            "gradients over noise-free",
+            "SciPy, exact values",
+            "SciPy, noisy values",
+        ],
+        [
+            [
+                f"{level:.0%}",
+                int(solved.sum()),
+                geometric_mean(cost),
+                *(int(s.sum()) for s in scipy),
+            ]
             for level, (solved, cost, *scipy) in zip(LEVELS, runs.transpose(0, 2, 1), strict=True)
         ],
     )

@@ -42,7 +42,10 @@ def main() -> None:
     columns = {run: np.array([row[run] for row in rows.values()]) for run in rows["HS1"]}
     print_table(
         ["problem", *columns],
-        [[name, *([count for count, _ in runs] for runs in row.values())] for name, row in rows.items()],
+        [
+            [name, *([count for count, _ in runs] for runs in row.values())]
+            for name, row in rows.items()
+        ],
     )
     print_table(
         ["", "solved, by seed", "gradients over SciPy's", "ended above the start, by seed"],

@@ -30,5 +30,7 @@ def least_squares(noise: float, scale: float = 1.0, signed: bool = False) -> Lea
     """4096 × 100 with batches of 32. Half of the true weights are 0, or negative if `signed`."""
     rng = np.random.default_rng(0)
     matrix, truth = rng.standard_normal((4096, 100)), rng.standard_normal(100)
-    targets = matrix @ (truth if signed else np.maximum(truth, 0)) + noise * rng.standard_normal(4096)
+    targets = matrix @ (truth if signed else np.maximum(truth, 0)) + noise * rng.standard_normal(
+        4096
+    )
     return LeastSquares(matrix, scale * targets, 32)

@@ -1,0 +1,34 @@
+import jax
+import numpy as np
+import pytest
+
+jax.config.update("jax_num_cpu_devices", 4)
+# Compilation dominates the suite. This skips LLVM's passes, but not XLA's rewrites and fusion.
+jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture
+def x64():
+    # The global setting, not the context manager: callbacks run in other threads.
+    jax.config.update("jax_enable_x64", True)
+    yield
+    jax.config.update("jax_enable_x64", False)
+
+
+@pytest.fixture(params=[np.float32, np.float64])
+def dtype(request):
+    if request.param is np.float64:
+        request.getfixturevalue("x64")
+    return request.param
+
+
+@pytest.fixture
+def strict():
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        yield
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _free_compiled_programs():
+    yield
+    jax.clear_caches()

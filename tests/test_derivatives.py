@@ -1,0 +1,113 @@
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxbox
+from tests.helpers import Spy, Wavy
+
+MATRIX = [[2.0, 0.5, 0.3], [0.5, 3, -1], [0.3, -1, 4]]
+INPUTS = (np.array([-9.0, 1, 9]), np.array([-1.0, -5, -5]), np.array([5.0, 5, 1]))
+
+
+def quadratic(x, b):
+    return x @ jnp.array(MATRIX) @ x / 2 - b @ x
+
+
+def closed_form(b, lower, upper):
+    """At INPUTS the first variable is on its lower bound, and the last on its upper."""
+    x = jnp.stack([lower[0], (b[1] - 0.5 * lower[0] + upper[2]) / 3, upper[2]])
+    return x, quadratic(x, b), jnp.array(MATRIX) @ x - b, x**2
+
+
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize("method", [jaxbox.quasi_newton, jaxbox.astr1b])
+@pytest.mark.usefixtures("strict")
+def test_every_output_matches_the_closed_form(dtype, method, mode):
+    def solve(b, lower, upper):
+        fun = lambda x, b: (quadratic(x, b), x**2)
+        result = jaxbox.minimize(
+            fun, np.zeros(3), lower, upper, args=(b,), method=method, has_aux=True
+        )
+        return result.x, result.value, result.grad, result.aux
+
+    inputs = [jnp.array(array.tolist()) for array in INPUTS]
+    actual, expected = (mode(f, argnums=(0, 1, 2))(*inputs) for f in (solve, closed_form))
+    jax.tree.map(
+        functools.partial(assert_allclose, atol=1e-3 if dtype is np.float32 else 1e-6),
+        actual,
+        expected,
+    )
+
+
+@pytest.mark.parametrize("given_gradient", [False, True])
+@pytest.mark.usefixtures("x64")
+def test_closed_over_values_against_finite_differences(given_gradient):
+    f = Wavy(0)
+    f.c = 0.01  # Convex, so that nearby problems have nearby solutions.
+
+    @jax.jit
+    def outer(theta):
+        fun = lambda x: (
+            f(x["v"]) + theta[0] * jnp.sum(x["v"] ** 4) + (x["s"] - theta[1] * x["v"][1]) ** 2
+        )
+        functions = {"fun": None, "grad_fn": jax.grad(fun)} if given_gradient else {"fun": fun}
+        x0, bounds = (
+            {"v": f.x0, "s": theta[0]},
+            {"lower": {"v": -theta[2]}, "upper": {"v": f.upper}},
+        )
+        x = jaxbox.minimize(x0=x0, tol=1e-12, **bounds, **functions).x
+        return jnp.sum(jnp.sin(x["v"])) + x["s"]
+
+    theta = np.array([0.05, 0.7, 0.3])
+    differences = [(outer(theta + h) - outer(theta - h)) / 2e-5 for h in 1e-5 * np.eye(3)]
+    assert np.abs(differences).min() > 1e-3
+    assert_allclose(jax.grad(outer)(theta), differences, rtol=1e-6)
+
+
+@pytest.mark.usefixtures("x64")
+def test_second_derivatives_under_vmap():
+    root = lambda t: jaxbox.minimize(lambda x: x**4 / 4 - t * x, 1.0, 0, 2, tol=1e-12).x
+    t = np.array([0.5, 3, 27])
+    assert_allclose(jax.vmap(jax.hessian(root))(t), (t < 8) * -2 / 9 * t ** (-5 / 3), atol=1e-9)
+
+
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+def test_infinite_slope_on_a_held_variable(mode):
+    def solve(t):
+        result = jaxbox.minimize(lambda x: (x[0] - t) ** 2 + jnp.sqrt(x[1]), [0, 0], 0, None)
+        return jnp.append(result.x, result.value)
+
+    assert_allclose(mode(solve)(1.5), [1, 0, 0], atol=1e-4)
+
+
+@pytest.mark.usefixtures("x64")
+def test_a_stiff_free_variable_near_a_bound_is_not_taken_for_active():
+    fun = lambda x, t: 1e6 * (x - t) ** 2
+    solve = lambda t: jaxbox.minimize(fun, 1.001e-4, 0, 1, args=(t,), tol=1e-4).x
+    assert_allclose(jax.grad(solve)(1e-4), 1)
+
+
+def test_python_bounds_a_ready_method_and_noise_keys():
+    def solve(upper):
+        fun = lambda x, key: (x - 2) ** 2 * (1 + jax.random.uniform(key))
+        return jaxbox.minimize(
+            fun, 0.0, 0, upper, method=jaxbox.quasi_newton(0, upper), key=jax.random.key(0)
+        ).x
+
+    assert jax.grad(solve)(1.0) == 1
+
+
+def test_no_derivative_exists_where_the_hessian_is_singular():
+    assert np.isnan(jax.grad(lambda t: jaxbox.minimize(lambda x: x**4 - t * x, 0.0, -1, 1).x)(0.0))
+
+
+def test_a_solve_that_is_not_differentiated_pays_nothing():
+    fun = Spy(quadratic)
+    solve = lambda b: jaxbox.minimize(fun, np.zeros(3), -1, 1, args=(b,))
+    result = solve(INPUTS[0])
+    assert len(fun.take_points()) == result.num_grads
+    assert jax.jit(solve).lower(INPUTS[0]).as_text().count("stablehlo.while") == 1

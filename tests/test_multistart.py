@@ -1,0 +1,86 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxbox
+from tests.helpers import rosenbrock
+
+KEY = jax.random.key(0)
+
+
+def tilted_wells(x):
+    return jnp.sum(jnp.where(x > 2.5, jnp.nan, (x**2 - 1) ** 2 + x / 4))
+
+
+def test_all_rosenbrock_starts_converge(dtype):
+    _, results = jaxbox.multistart(rosenbrock, 1024, np.full(10, -2), 2, key=KEY, tol=1e-4)
+    assert results.success.all()
+
+
+@pytest.mark.parametrize("chunk_size", [None, 3])
+def test_best_is_the_lowest_lane_that_did_not_fail(chunk_size):
+    starts = [[3.0], [1.2], [-1.5], [0.8]]
+    best, results = jaxbox.multistart(tilted_wells, starts, -3, 3, chunk_size=chunk_size)
+    assert results.success.tolist() == [False, True, True, True]
+    assert_allclose(best.x, np.roots([4, 0, -4, 0.25]).min(), atol=1e-4)
+    assert best.num_grads == results.num_grads[2]
+
+
+def test_a_success_beats_a_lower_failure_and_total_failure_is_reported():
+    top = np.roots([4, 0, -4, 0.25])[2]
+    options = {"max_steps": 0, "tol": 1e-3}
+    assert jaxbox.multistart(tilted_wells, [[-1.0], [top]], -3, 3, **options).best.success
+    best = jaxbox.multistart(tilted_wells, [[3.0], [-1.0]], -3, 3, **options).best
+    assert best.status == jaxbox.Status.MAX_STEPS
+    assert best.x == -1
+
+
+def test_samples_fill_the_box_of_a_tree():
+    fun = lambda x: x["a"] + jnp.sum(x["b"])
+    lower = {"a": -1, "b": [0, 0.5]}
+    x = jaxbox.multistart(fun, 500, lower, 1, key=KEY, max_steps=0, method=jaxbox.astr1b).all.x
+    columns = np.column_stack([x["a"], x["b"]])
+    assert_allclose(columns.min(0), [-1, 0, 0.5], atol=0.03)
+    assert_allclose(columns.max(0), 1, atol=0.03)
+    assert np.abs(np.corrcoef(columns.T) - np.eye(3)).max() < 0.15
+
+
+def test_lanes_get_their_own_noise():
+    grad_fn = lambda x, key: x + jax.random.normal(key)
+    options = {"grad_fn": grad_fn, "key": KEY, "max_steps": 5, "method": jaxbox.astr1b}
+    assert len(set(jaxbox.multistart(None, np.ones(4), -9, 9, **options).all.x.tolist())) == 4
+
+
+def test_chunks_cap_memory():
+    def temporary_bytes(chunk_size):
+        solve = lambda starts: (
+            jaxbox.multistart(rosenbrock, starts, -2, 2, chunk_size=chunk_size).best
+        )
+        return (
+            jax.jit(solve)
+            .lower(jnp.zeros((256, 50)))
+            .compile()
+            .memory_analysis()
+            .temp_size_in_bytes
+        )
+
+    assert temporary_bytes(16) < temporary_bytes(None) / 4
+
+
+@pytest.mark.parametrize(
+    ("starts", "upper", "options", "message"),
+    [
+        (8, 1, {}, "needs a `key`"),
+        (8, None, {"key": KEY}, "finite"),
+        (8, np.inf, {"key": KEY}, "finite"),
+        ({"a": np.zeros(2), "b": np.zeros(3)}, 1, {}, "same non-empty first axis"),
+        (np.zeros((2, 2)), -1, {}, "no feasible point"),
+        (np.zeros((2, 2)), 1, {"tol": -1}, "`tol`"),
+        (np.zeros((2, 2)), 1, {"chunk_size": 0}, "`chunk_size`"),
+    ],
+)
+def test_bad_input(starts, upper, options, message):
+    with pytest.raises(ValueError, match=message):
+        jaxbox.multistart(jnp.sum, starts, 0, upper, **options)

@@ -1,0 +1,216 @@
+"""One conformance suite: every transformation through every wrapper that applies to it."""
+
+import functools
+
+import chex
+import equinox as eqx
+import flax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import optimistix
+import orbax.checkpoint
+import pytest
+from flax import nnx
+from flax.training.train_state import TrainState
+from numpy.testing import assert_allclose
+
+import jaxbox
+from tests.helpers import METHODS, flat
+
+
+def kept_sgd(lower, upper):
+    return optax.chain(optax.sgd(0.2), jaxbox.keep_in_box(lower, upper))
+
+
+MAKERS = {name: make for name, make in METHODS.items() if name != "rmsprop"} | {
+    "keep_in_box": kept_sgd
+}
+NEED_EXTRA_ARGS = ("astr1b_exact", "trinf")
+every_maker = pytest.mark.parametrize("make", MAKERS.values(), ids=MAKERS)
+plain_makers = pytest.mark.parametrize(
+    "make", [pytest.param(m, id=name) for name, m in MAKERS.items() if name not in NEED_EXTRA_ARGS]
+)
+
+PARAMS = {"layer": {"w": jnp.ones((2, 3)) / 2, "b": jnp.ones(3) / 2}, "other": {"v": jnp.zeros(2)}}
+LOWER, UPPER = 0, {"layer": {"w": 1, "b": np.array([1.0, 3, 3])}}
+SOLUTION = [1, 2, 2, *[1] * 6, 2, 2]
+
+
+def loss(params):
+    return sum(jnp.sum((leaf - 2) ** 2) for leaf in jax.tree.leaves(params))
+
+
+def train(optimiser, steps=150):
+    """In a scan, which also demands that the state keep its types."""
+
+    def step(carry, _):
+        params, state = carry
+        value, grads = jax.value_and_grad(loss)(params)
+        extra_args = {"value": value, "grad": grads, "value_fn": loss, "unknown": 1}
+        updates, new_state = optimiser.update(grads, state, params, **extra_args)
+        chex.assert_trees_all_equal_shapes_and_dtypes(updates, grads)
+        assert jax.tree.map(jax.typeof, new_state) == jax.tree.map(jax.typeof, state)
+        return (optax.apply_updates(params, updates), new_state), None
+
+    return jax.lax.scan(step, (PARAMS, optimiser.init(PARAMS)), length=steps)[0]
+
+
+def assert_near(params, expected):
+    assert_allclose(flat(params), expected, atol=0.02)
+    assert (flat(params)[np.equal(expected, 1)] <= 1).all()
+
+
+WRAPPERS = {
+    "chain": lambda inner: optax.chain(optax.clip_by_global_norm(50), inner),
+    "MultiSteps": lambda inner: optax.MultiSteps(inner, 2),
+    "apply_if_finite": lambda inner: optax.apply_if_finite(inner, 3),
+}
+
+
+@every_maker
+@pytest.mark.parametrize("wrap", WRAPPERS.values(), ids=WRAPPERS)
+def test_wrappers(make, wrap):
+    assert_near(train(wrap(make(LOWER, UPPER)), steps=300)[0], SOLUTION)
+
+
+@every_maker
+def test_partition_and_masked_leave_holes_in_the_parameters(make):
+    labels = {"layer": "bounded", "other": "free"}
+    parts = {"bounded": make(LOWER, UPPER), "free": optax.sgd(0.2), "unused": make(LOWER, UPPER)}
+    assert_near(train(optax.partition(parts, labels))[0], SOLUTION)
+    only_w = {"layer": {"w": True, "b": False}, "other": False}
+    frozen = optax.masked(optax.set_to_zero(), jax.tree.map(lambda flag: not flag, only_w))
+    masked = optax.chain(optax.masked(make(LOWER, UPPER), only_w), frozen)
+    assert_near(train(masked)[0], [0.5] * 3 + [1] * 6 + [0] * 2)
+
+
+@pytest.mark.parametrize(
+    ("factory", "static_args", "options"),
+    [
+        (jaxbox.astr1b, (), {"learning_rate": optax.constant_schedule(0.9)}),
+        (jaxbox.astr1b, (), {"curvature": jaxbox.exact_curvature()}),
+        (jaxbox.quasi_newton, "memory", {}),
+        (jaxbox.trinf, (), {}),
+        (kept_sgd, (), {}),
+    ],
+)
+def test_inject_hyperparams_makes_bounds_changeable(factory, static_args, options):
+    optimiser = optax.inject_hyperparams(factory, static_args)(0.0, 1.5, **options)
+    params, state = train(optimiser)
+    assert_allclose(flat(params), 1.5, atol=0.02)
+    state = optax.tree.set(state, upper=jnp.float32(1))
+    value, grads = jax.value_and_grad(loss)(params)
+    updates, _ = jax.jit(functools.partial(optimiser.update, value_fn=loss))(
+        grads, state, params, value=value
+    )
+    assert flat(optax.apply_updates(params, updates)).max() <= 1
+
+
+@every_maker
+def test_state_suits_optax_tools_and_orbax(make, tmp_path):
+    optimiser = optax.chain(optax.scale_by_schedule(lambda _: 1.0), make(LOWER, UPPER))
+    _, state = train(optimiser, steps=4)
+    assert optax.tree.get(state, "count") == 4
+    assert all(optax.tree.get(state, name) is None for name in ("value", "grad", "learning_rate"))
+    chex.assert_trees_all_equal(optax.tree.map_params(optimiser, jnp.copy, state), state)
+    with orbax.checkpoint.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "state", state)
+        checkpointer.wait_until_finished()
+        restored = checkpointer.restore(tmp_path / "state", optimiser.init(PARAMS))
+    chex.assert_trees_all_equal(restored, state)
+
+
+@every_maker
+def test_outputs_and_state_stay_finite_and_can_be_donated(make):
+    optimiser = make(LOWER, UPPER)
+
+    @functools.partial(jax.jit, donate_argnums=(0, 1))
+    def step(params, state, fill):
+        grads = optax.tree.full_like(params, fill)
+        updates, state = optimiser.update(grads, state, params, value=loss(params), value_fn=loss)
+        return optax.apply_updates(params, updates), state
+
+    params = jax.tree.map(jnp.copy, PARAMS)
+    state = optimiser.init(params)
+    for fill in (np.nan, 0.0, -1.0, np.inf, 1e30, -np.inf, np.nan, 1e-30, -3e38, 1.0):
+        params, state = step(params, state, fill)
+        assert np.isfinite(flat((params, state))).all(), fill
+
+
+@plain_makers
+def test_lookahead(make):
+    optimiser = optax.lookahead(make(LOWER, UPPER), sync_period=3, slow_step_size=0.5)
+
+    def step(carry, _):
+        params, state = carry
+        updates, state = optimiser.update(jax.grad(loss)(params.fast), state, params)
+        return (optax.apply_updates(params, updates), state), None
+
+    params = optax.LookaheadParams.init_synced(PARAMS)
+    (params, _), _ = jax.lax.scan(step, (params, optimiser.init(params)), length=300)
+    assert_allclose(flat(params.slow), SOLUTION, atol=0.02)
+
+
+@plain_makers
+def test_flax_train_state(make):
+    state = TrainState.create(apply_fn=None, params=flax.core.freeze(PARAMS), tx=make(LOWER, UPPER))
+    step = lambda state, _: (state.apply_gradients(grads=jax.grad(loss)(state.params)), None)
+    assert_near(jax.lax.scan(step, state, length=150)[0].params, SOLUTION)
+
+
+@every_maker
+@pytest.mark.parametrize("bounds_like_state", [False, True])
+def test_flax_nnx(make, bounds_like_state):
+    model = nnx.Sequential(nnx.Linear(2, 3, rngs=nnx.Rngs(0)))
+    model.layers[0].kernel[...] = jnp.zeros((2, 3))
+    upper = {"layers": {0: {"kernel": 1}}}
+    if bounds_like_state:
+        pick = lambda leaf: 1.0 if leaf.ndim == 2 else np.inf
+        upper = jax.tree.map(pick, nnx.state(model, nnx.Param))
+    optimiser = nnx.Optimizer(model, make(None, upper), wrt=nnx.Param)
+
+    @nnx.jit
+    def step(model, optimiser):
+        value, grads = jax.value_and_grad(loss)(nnx.state(model, nnx.Param))
+        optimiser.update(model, grads, value=value, value_fn=loss)
+
+    for _ in range(100):
+        step(model, optimiser)
+    assert_near(nnx.state(model, nnx.Param), [2] * 3 + [1] * 6)
+
+
+@every_maker
+def test_equinox(make):
+    model = eqx.nn.MLP(1, 1, 2, 1, key=jax.random.key(0))
+    optimiser = make(None, {"layers": {0: {"weight": 1}}})
+    state = optimiser.init(eqx.filter(model, eqx.is_array))
+
+    @eqx.filter_jit
+    def step(model, state):
+        value, grads = eqx.filter_value_and_grad(lambda m: loss(eqx.filter(m, eqx.is_array)))(model)
+        updates, state = optimiser.update(grads, state, model, value=value, value_fn=loss)
+        return eqx.apply_updates(model, updates), state
+
+    for _ in range(150):
+        model, state = step(model, state)
+    assert_near(eqx.filter(model, eqx.is_array), [1, 1, 2, 2, 2, 2, 2])
+
+
+@every_maker
+def test_optimistix_is_not_stopped_by_a_rejection(make):
+    fun = lambda x, _: jnp.sum(jnp.sqrt(1 + 4 * (x - np.array([2, 0.3, -7.3])) ** 2))
+    solver = optimistix.OptaxMinimiser(make(None, 1), rtol=1e-6, atol=1e-6)
+    solution = optimistix.minimise(fun, solver, jnp.zeros(3), max_steps=5000)
+    assert_allclose(solution.value, [1, 0.3, -7.3], atol=5e-3)
+
+
+@pytest.mark.parametrize("name", NEED_EXTRA_ARGS)
+def test_value_fn_gets_the_extra_args_that_it_names(name):
+    optimiser, x = MAKERS[name](None, None), jnp.zeros(2)
+    value_fn = lambda x, target: jnp.sum((x - target) ** 2)
+    updates, _ = optimiser.update(
+        x - 4, optimiser.init(x), x, value=8.0, value_fn=value_fn, target=2.0
+    )
+    assert_allclose(updates, 1, atol=1e-3)
