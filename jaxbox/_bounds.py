@@ -83,7 +83,7 @@ def resolve(lower: Any, upper: Any, params: Tree, *, check_order: bool = True) -
         _round_inward(low, high, jnp.result_type(leaf))
         for low, high, leaf in zip(*map(jax.tree.leaves, (lows, highs)), leaves, strict=True)
     ]
-    return Box(*(structure.unflatten([pair[side] for pair in pairs]) for side in (0, 1)))
+    return Box(*(jax.tree.unflatten(structure, [pair[side] for pair in pairs]) for side in (0, 1)))
 
 
 def is_valid(box: Box) -> jax.Array:

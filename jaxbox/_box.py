@@ -21,7 +21,7 @@ def at_least(value: jax.Array, limit: Any) -> jax.Array:
     return jnp.where(limit > value, limit, value)
 
 
-def _clip(value: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
+def _clip(value: jax.Array, lower: Any, upper: Any) -> jax.Array:
     return at_most(at_least(value, lower), upper)
 
 

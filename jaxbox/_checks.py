@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbox._tree import Tree
+from jaxbox._tree import Tree, same_structure
 
 
 def is_traced(*values: Any) -> bool:
@@ -49,7 +49,7 @@ def check_floats(name: str, tree: Tree) -> None:
 
 
 def check_alike(name: str, tree: Tree, like_name: str, like: Tree) -> None:
-    if jax.tree.structure(tree) != jax.tree.structure(like):
+    if not same_structure(tree, like):
         raise ValueError(
             f"`{name}` must have the structure of `{like_name}`, {jax.tree.structure(like)}, "
             f"but has {jax.tree.structure(tree)}."

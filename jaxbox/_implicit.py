@@ -82,7 +82,8 @@ def _partial_derivative(
     moving = {i: t for i, t in tangents.items() if not isinstance(t, SymbolicZero)}
 
     def of_moving(values: dict[int, Any]) -> Any:
-        return function(structure.unflatten(values.get(i, leaf) for i, leaf in enumerate(leaves)))
+        merged = [values.get(i, leaf) for i, leaf in enumerate(leaves)]
+        return function(jax.tree.unflatten(structure, merged))
 
     return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]
 

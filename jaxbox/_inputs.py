@@ -1,7 +1,7 @@
 """Starts, tolerances and methods as people write them."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,9 @@ from jaxbox._bounds import Box
 from jaxbox._checks import check_floats, check_number, is_traced
 from jaxbox._tree import Tree
 
-Method = Callable[[Any, Any], optax.GradientTransformation] | optax.GradientTransformation
+Method: TypeAlias = (
+    Callable[[Any, Any], optax.GradientTransformation] | optax.GradientTransformation
+)
 
 _TOLERANCE_BY_BITS = {64: 1e-7, 32: 1e-4}
 _HALF_PRECISION_TOLERANCE = 1e-2

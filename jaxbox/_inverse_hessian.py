@@ -55,10 +55,11 @@ def _basis(tree: Tree) -> Tree:
     leaves, structure = jax.tree.flatten(tree)
     sizes = [leaf.size for leaf in leaves]
     blocks = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1], axis=1)
-    return structure.unflatten(
+    shaped = [
         block.reshape(len(block), *leaf.shape).astype(leaf.dtype)
         for block, leaf in zip(blocks, leaves, strict=True)
-    )
+    ]
+    return jax.tree.unflatten(structure, shaped)
 
 
 def _is_vector(tree: Tree) -> bool:
@@ -102,7 +103,7 @@ def learn(
 
 
 def lengthen(old: InverseHessian, step: Tree, factor: jax.Array) -> InverseHessian:
-    """factor · H + ssᵀ for the full form. The other follows `initial`, which the caller enlarges."""
+    """factor · H + ssᵀ for the full form. The other grows with `initial` instead."""
     if not old.is_full:
         return old
     s = jnp.where(_has_begun(old), _to_vector(step), 0)

@@ -61,12 +61,13 @@ def bounded_method(
             raise ValueError(
                 "Bounds need the current `params`: call `update(grads, state, params)`."
             )
-        if jax.tree.structure(params) != jax.tree.structure(updates):
+        if not _tree.same_structure(params, updates):
             params = _without_filtered(params, updates)
         check_alike("grads", updates, "params", params)
         check_floats("params", params)
         box = resolve(lower, upper, params, check_order=False)
-        point = Point(*_tree.cast((updates, params, box), _tree.working_dtype(params)), params)
+        grads, wide, box = _tree.cast((updates, params, box), _tree.working_dtype(params))
+        point = Point(grads, wide, box, given=params)
         step, state = propose(point, state, **extra_args)
         return feasible_updates(step, point.params, point.box, like=updates), state
 

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import lax
 
-from jaxbox import _bounds, _box, _inputs
+from jaxbox import _bounds, _box, _inputs, _tree
 from jaxbox._bounds import Box
 from jaxbox._checks import check_size, is_traced, leaf_name
 from jaxbox._compile import mixed_jit, static
@@ -36,16 +37,17 @@ def _shape_of_box(lower: Any, upper: Any) -> Tree:
     ]
     if len(sides) < 2:
         raise ValueError("Sampling `starts` needs finite `lower` and `upper`. Or give the starts.")
-    if jax.tree.structure(sides[0]) == jax.tree.structure(sides[1]):
+    if _tree.same_structure(*sides):
         return jax.tree.map(lambda a, b: jnp.zeros_like(jnp.broadcast_arrays(a, b)[0]), *sides)
-    return max(sides, key=lambda side: jax.tree.structure(side).num_nodes)
+    return max(
+        sides, key=lambda side: (not jax.tree_util.all_leaves([side]), len(jax.tree.leaves(side)))
+    )
 
 
 def _sample(count: int, lower: Any, upper: Any, key: jax.Array) -> Tree:
     like = _shape_of_box(lower, upper)
     box = _bounds.resolve(lower, upper, like)
-    structure = jax.tree.structure(like)
-    keys = structure.unflatten(list(jax.random.split(key, structure.num_leaves)))
+    keys = optax.tree.split_key_like(key, like)
 
     def on_leaf(path: Any, leaf: Any, low: Any, high: Any, key: jax.Array) -> jax.Array:
         if not is_traced(low, high) and not (np.isfinite(low) & np.isfinite(high)).all():

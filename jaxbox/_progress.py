@@ -12,7 +12,7 @@ class Progress:
 
     def __init__(self) -> None:
         try:
-            from tqdm.auto import tqdm  # type: ignore[import-untyped, unused-ignore]
+            from tqdm.auto import tqdm
         except ImportError as error:
             raise ImportError("`progress=True` needs tqdm: pip install tqdm") from error
         self._open = tqdm

@@ -95,7 +95,9 @@ def _survey(
     far = float(jnp.finfo(tol.dtype).max) ** 0.5
     motion = jax.tree.map(
         lambda m, leaf, low, high: jnp.where(
-            (jnp.abs(leaf) > far) & jnp.isinf(jnp.where(leaf > 0, high, low)), jnp.inf, m.astype(leaf.dtype)
+            (jnp.abs(leaf) > far) & jnp.isinf(jnp.where(leaf > 0, high, low)),
+            jnp.inf,
+            m.astype(leaf.dtype),
         ),
         moving,
         x,

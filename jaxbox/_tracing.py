@@ -16,7 +16,9 @@ def hoist(function: Callable[..., Any], *examples: Any) -> tuple[jax.tree_util.P
     jaxpr, structure = closed.jaxpr, jax.tree.structure(output)
 
     def replay(constants: list[Any], *inputs: Any) -> Any:
-        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(inputs)))
+        return jax.tree.unflatten(
+            structure, jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(inputs))
+        )
 
     return jax.tree_util.Partial(replay, list(closed.consts)), jaxpr
 

@@ -17,6 +17,11 @@ Scalar: TypeAlias = float | jax.Array
 _SHORTEST_MATRIX_PRODUCT, _LONGEST_STACKED_SUM = 32, 2**14
 
 
+def same_structure(left: Tree, right: Tree) -> bool:
+    structures: list[Any] = [jax.tree.structure(tree) for tree in (left, right)]
+    return structures[0] == structures[1]
+
+
 def working_dtype(tree: Tree) -> np.dtype:
     """The dtype of all arithmetic on `tree`: its widest, and at least float32."""
     wide = any(jnp.result_type(leaf) == np.float64 for leaf in jax.tree.leaves(tree))

@@ -49,7 +49,7 @@ class Watchdog(NamedTuple):
 
 def init(dtype: np.dtype) -> Watchdog:
     integers = (jnp.int32(number) for number in (START, 0, 0))
-    return Watchdog(*integers, *(jnp.zeros((), dtype) for _ in range(3)))  # type: ignore[call-arg]
+    return Watchdog(*integers, *(jnp.zeros((), dtype) for _ in range(3)))
 
 
 def update(

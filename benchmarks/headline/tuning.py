@@ -14,7 +14,7 @@ TOL, LIMIT, NOISE, SEEDS = 1e-5, 5000, 0.05, 5
 
 
 def measure(problem: Problem) -> dict[str, list[tuple[float, bool]]]:
-    """For each run: its gradients, NaN unless it truly converged; and if it ended above its start."""
+    """For each run: its gradients, or NaN if unsolved, and whether it ended above its start."""
     exact, grad_fn = jax.jit(jax.value_and_grad(problem.fun)), with_noise(jax.grad(problem.fun))
 
     def run(fun: Any, level: float, seed: int) -> tuple[float, bool]:

@@ -1,0 +1,41 @@
+import numpy as np
+import pytest
+
+from examples import monotone_network, noisy_gradients, obstacle, oscillator_fit, tune_smoothing
+
+
+@pytest.fixture
+def picture(tmp_path, capsys):
+    path = tmp_path / "picture.png"
+    yield str(path)
+    assert path.read_bytes().startswith(b"\x89PNG")
+    assert capsys.readouterr().out
+
+
+def test_obstacle(picture):
+    result = obstacle.main(19, picture)
+    assert result.success
+    assert result.x.max() == pytest.approx(0.25)  # A minimal surface peaks only where it is held.
+    assert result.x.min() > 0
+
+
+def test_monotone_network(picture):
+    error, least_weight = monotone_network.main(1500, picture)
+    assert error < 0.15
+    assert least_weight >= 0
+
+
+def test_oscillator_fit(picture):
+    best = oscillator_fit.main(48, picture)
+    for name, truth in oscillator_fit.TRUTH.items():
+        np.testing.assert_allclose(best.x[name], truth, rtol=0.1)
+
+
+def test_noisy_gradients(picture):
+    ours, theirs = noisy_gradients.main(40, picture)
+    assert ours < 2e-4 < 1e-2 < theirs
+
+
+def test_tune_smoothing(picture):
+    tuned, best_on_grid = tune_smoothing.main(30, picture)
+    assert tuned <= 1.01 * best_on_grid
