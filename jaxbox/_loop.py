@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import lax
 
-from jaxbox import _bounds, _box, _history, _mesh, _run, _tree
+from jaxbox import _bounds, _box, _history, _mesh, _resume, _run, _tree
 from jaxbox._bounds import Box
 from jaxbox._method import find_verdict
 from jaxbox._objective import Key, Objective, fresh_key
@@ -85,9 +85,8 @@ class _Solver:
 
     def iterate(self, run: Run, watchful: jax.Array | bool = False) -> Run:
         def unfinished(run: Run) -> jax.Array:
-            return (run.status == RUNNING) & (
-                (run.num_steps < self.last_step) | (run.best.draw < 0)
-            )
+            has_budget = (run.num_steps < self.last_step) | (run.best.draw < 0)
+            return (run.status == RUNNING) & has_budget
 
         return lax.while_loop(unfinished, lambda run: self.step(run, watchful), _mesh.adopt(run))
 
@@ -103,45 +102,29 @@ class _Solver:
             run = self.iterate(run, watchful)
             value = value_at(run.best.x)
             again = ~watchful & ~(jnp.isfinite(value) & (value <= ceiling))
-            anew = _run.begin(start, init_state(self.method, start), run.history)
-            anew = anew._replace(num_steps=run.num_steps, num_grads=run.num_grads)
-            # With no step left, evaluating the start once more is not one.
-            anew = anew._replace(num_steps=jnp.minimum(run.num_steps, self.last_step - 1))
+            anew = self._restarted(run, start)
             run = run._replace(best=run.best._replace(objective=value))
             return _tree.select(again, anew, run), jnp.bool(True), again
 
         first = _mesh.adopt((run._replace(ceiling=ceiling), jnp.bool(False), jnp.bool(True)))
         return lax.while_loop(lambda carry: carry[2], attempt, first)[0]
 
+    def _restarted(self, run: Run, x: Tree) -> Run:
+        """A new run from `x` that keeps the counts. With no step left, it only evaluates `x`."""
+        anew = _run.begin(x, init_state(self.method, x), run.history)
+        num_steps = jnp.minimum(run.num_steps, self.last_step - 1)
+        return anew._replace(num_steps=num_steps, num_grads=run.num_grads)
+
     def resume(self, run: Run) -> Run:
-        """Re-evaluates the best point, since the data, the bounds or the tolerance may be new."""
         x = _box.clip(run.best.x, self.box)
         value, gradient = self.objective.gradient(x, gradient_key(self.key, run.best.draw))
         if self.guarded and not self.objective.gradient_brings_value:
             value = self.objective.value(x, self.key)[0]
-        criticality = _box.chi_norm(gradient, x, self.box)
-        best = _run.Sample(x, gradient, value, criticality, run.best.draw)
-        unchanged = jnp.abs(value - run.best.objective) <= _run.rounding_of(value)
-        ceiling = _run.ceiling_above(value if self.guarded else value * jnp.nan)
-        done = (criticality <= self.tol) & (run.status == Status.SUCCESS.value)
-        same_run = run._replace(
-            next_x=_box.clip(run.next_x, self.box),
-            best=best,
-            ceiling=jnp.where(unchanged & self.guarded, run.ceiling, ceiling),
-            num_grads=run.num_grads + 1,
-            idleness=jnp.where(run.status == RUNNING, run.idleness, 0),
-            status=jnp.where(done, run.status, RUNNING),
-        )
-        # What the method has learnt describes the old problem, and would mislead it on a new one.
-        drift = _tree.norm(
-            _tree.finite_part(optax.tree.sub(*_tree.widen((gradient, run.best.gradient))))
-        )
-        scale = _tree.norm(_tree.finite_part(_tree.widen(gradient)))
-        similar = jnp.abs(criticality - run.best.criticality) <= criticality / 2
-        changed = ~(self.objective.noisy_gradient | (similar & (drift <= scale / 2)))
-        anew = _run.begin(x, init_state(self.method, x), run.history)
-        anew = anew._replace(num_steps=run.num_steps, num_grads=same_run.num_grads)
-        return _tree.select(changed | ~(criticality < jnp.inf), anew, same_run)
+        best = _run.Sample(x, gradient, value, _box.chi_norm(gradient, x, self.box), run.best.draw)
+        # What the method has learnt of one problem would mislead it on another.
+        goes_on = self.objective.noisy_gradient | _resume.is_same_problem(run.best, best)
+        run = _resume.refreshed(run, best, self.box, self.tol, self.guarded)
+        return _tree.select(goes_on & (best.criticality < jnp.inf), run, self._restarted(run, x))
 
 
 def _line_search_gradients(state: Any) -> Any:
@@ -155,18 +138,6 @@ def init_state(method: optax.GradientTransformationExtraArgs, x: Tree) -> Any:
     """With strong types, which a loop's carry needs."""
     state = method.init(x)
     return _tree.cast_like(state, state)
-
-
-def _check_resumable(state: Any, fresh: Run) -> None:
-    def layout(run: Run) -> Any:
-        leaves, structure = jax.tree.flatten(run._replace(history=None))
-        return structure, [(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in leaves]
-
-    if not isinstance(state, Run) or layout(state) != layout(fresh):
-        raise ValueError(
-            "`state` must be the `state` of an earlier result with the same `method` and an `x0` "
-            "of the same shapes and dtypes. Restore a checkpoint onto such a state."
-        )
 
 
 def solve(
@@ -192,9 +163,7 @@ def solve(
     record = _history.empty(history, _tree.working_dtype(x0)) if history else None
     run = _run.begin(x0, init_state(method, x0), record)
     if state is not None:
-        _check_resumable(state, run)
-        fits = state.history is not None and len(state.history.num_steps) == history
-        run = state if fits else state._replace(history=record)
+        run = _resume.checked(state, run)
 
     budget = jnp.where(valid & finite_start, jnp.maximum(max_steps, 0), 0)
     taken = jnp.maximum(run.num_steps, 0)
