@@ -103,8 +103,8 @@ def trinf(
             )
         objective = with_extra_args(value_fn, extra_args)
         value = _tree.cast(value, info.dtype)
-        # Near a solution both decreases drown in the value's rounding. That counts as agreement,
-        # and the next gradient judges the step instead.
+        # Near a solution both decreases drown in the value's rounding. Such a step is accepted,
+        # and the next gradient decides whether the radius halves.
         criticality = _box.chi_norm(grads, point.params, point.box)
         overshot = (state.unjudged > 0) & (criticality >= state.unjudged)
         rounding = 10 * info.eps * jnp.abs(value)
@@ -119,18 +119,21 @@ def trinf(
             ratio = (achieved + rounding) / (predicted + rounding)
             accepted = (ratio >= _ACCEPT) & jnp.isfinite(achieved)
             length = _tree.max_abs(step)
-            grown = jnp.where(ratio >= _EXPAND, jnp.maximum(last.radius, 2 * length), last.radius)
+            unjudged = predicted < rounding
+            # Without curvature every step fills the radius, so expanding blindly never settles.
+            expands = (ratio >= _EXPAND) & ~(unjudged & (curvature is None))
+            grown = jnp.where(expands, jnp.maximum(last.radius, 2 * length), last.radius)
             moved = _box.exceeds_rounding(step, point.given)
             collapsed = _tree.every(jax.tree.map(jnp.logical_not, moved))
             radius = jnp.where(accepted, grown, jnp.where(collapsed, last.radius, length / 2))
             step = _tree.select(accepted, step, optax.tree.zeros_like(step))
             count = optax.safe_increment(last.num_trials)
             radius = jnp.minimum(radius, info.max / 4)
-            return _Trial(step, radius, count, accepted | collapsed, predicted < rounding)
+            return _Trial(step, radius, count, accepted | collapsed, unjudged)
 
         start = _Trial(
             step=optax.tree.zeros_like(grads),
-            radius=jnp.where(overshot, state.radius / 8, state.radius),
+            radius=jnp.where(overshot, state.radius / 2, state.radius),
             num_trials=state.num_trials,
             settled=~jnp.isfinite(value),
             unjudged=jnp.bool(False),
