@@ -15,6 +15,9 @@ from jaxbox import _tree
 from jaxbox._tree import Tree
 
 
+_LONGEST_WIDE_PAIR = 2**13
+
+
 class InverseHessian(NamedTuple):
     steps: Tree
     """A ring of the pairs' s; None in the full form."""
@@ -37,7 +40,9 @@ def init(params: Tree, memory: int) -> InverseHessian:
     """
     size, dtype = optax.tree.size(params), _tree.working_dtype(params)
     full = 0 < size <= 2 * memory
-    rows = lambda: None if full else _tree.zero_rows(memory, params)
+    # Reading long pairs is most of a step's time, and a search direction needs few digits.
+    like = _tree.cast(params, np.dtype(np.float32)) if size > _LONGEST_WIDE_PAIR else params
+    rows = lambda: None if full else _tree.zero_rows(memory, like)
     order = size if full else memory
     return InverseHessian(rows(), rows(), jnp.int32(0), jnp.zeros((order, order), dtype))
 
@@ -48,6 +53,15 @@ def _times(matrix: jax.Array, vector: jax.Array) -> jax.Array:
 
 def _times_transposed(matrix: jax.Array, vector: jax.Array) -> jax.Array:
     return jnp.sum(matrix * vector[:, None], axis=0)
+
+
+def _project(rows: Tree, tree: Tree, like: jax.Array) -> jax.Array:
+    return _tree.project(rows, _tree.cast_like(tree, rows)).astype(like.dtype)
+
+
+def _combine(coefficients: jax.Array, rows: Tree) -> Tree:
+    narrowed = coefficients.astype(_tree.working_dtype(rows))
+    return _tree.cast(_tree.combine(narrowed, rows), coefficients.dtype)
 
 
 def _basis(tree: Tree) -> Tree:
@@ -93,10 +107,11 @@ def learn(
         return old._replace(matrix=matrix + (s - _times(matrix, y))[:, None] * s[None, :])
 
     # Writing even when the pair is no good lets XLA update the rings in place.
+    step, change = _tree.cast_like((step, change), (old.steps, old.changes))
     steps, changes = _tree.set_row((old.steps, old.changes), old.oldest, (step, change))
     slot = jnp.arange(len(old.matrix), dtype=old.oldest.dtype) == old.oldest
     kept = jnp.where(slot[:, None] | slot[None, :], 0, old.matrix)
-    column = jnp.where(slot, 1, -_times(kept, _tree.project(steps, change)))
+    column = jnp.where(slot, 1, -_times(kept, _project(steps, change, kept)))
     matrix = jnp.where(good & slot[None, :], column[:, None], kept)
     oldest = jnp.where(good, (old.oldest + 1) % len(matrix), old.oldest)
     return InverseHessian(steps, changes, oldest, matrix)
@@ -124,7 +139,7 @@ def apply(inverse: InverseHessian, vector: Tree, initial: Tree) -> Tree:
         return optax.tree.add(product, unlearnt)
 
     # The two-loop recursion, with each loop as a product with R⁻¹.
-    alpha = _times(matrix, _tree.project(steps, vector))
-    rest = _tree.multiply(initial, optax.tree.sub(vector, _tree.combine(alpha, changes)))
-    beta = _times_transposed(matrix, alpha - _tree.project(changes, rest))
-    return optax.tree.add(rest, _tree.combine(beta, steps))
+    alpha = _times(matrix, _project(steps, vector, matrix))
+    rest = _tree.multiply(initial, optax.tree.sub(vector, _combine(alpha, changes)))
+    beta = _times_transposed(matrix, alpha - _project(changes, rest, matrix))
+    return optax.tree.add(rest, _combine(beta, steps))

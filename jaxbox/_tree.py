@@ -12,9 +12,10 @@ from jax import lax
 Tree: TypeAlias = Any
 Scalar: TypeAlias = float | jax.Array
 
-# On the CPU, one fused loop is the fastest way to reduce tiny leaves, and a matrix product up to
-# the size at which its copy of the terms leaves the cache.
-_SHORTEST_MATRIX_PRODUCT, _LONGEST_STACKED_SUM = 32, 2**14
+# How to reduce a leaf on the CPU depends on its size: one fused loop if it is tiny; a matrix
+# product while the stacked terms fit the cache; the loop again, though in float32 a long running
+# sum is too inexact; and separate, threaded reductions beyond that.
+_SHORTEST_MATRIX_PRODUCT, _LONGEST_STACKED_SUM, _LONGEST_FUSED_SUM = 32, 2**13, 2**17
 
 
 def same_structure(left: Tree, right: Tree) -> bool:
@@ -58,9 +59,10 @@ def totals(
 
     def reduce_leaves(leaves: list[jax.Array]) -> Sequence[jax.Array]:
         first, terms, peaks = leaves[0], leaves[: len(sums)], leaves[len(sums) :]
-        if first.size > _LONGEST_STACKED_SUM or any(map(is_explicitly_sharded, leaves)):
+        longest = _LONGEST_FUSED_SUM if dtype == np.float64 else _LONGEST_STACKED_SUM
+        if first.size > longest or any(map(is_explicitly_sharded, leaves)):
             return [*map(jnp.sum, terms), *(jnp.max(peak, initial=0) for peak in peaks)]
-        if first.size < _SHORTEST_MATRIX_PRODUCT or not terms:
+        if not (terms and _SHORTEST_MATRIX_PRODUCT <= first.size <= _LONGEST_STACKED_SUM):
             return in_one_loop(leaves)
         return [*project(jnp.stack(terms), jnp.ones(first.shape, dtype)), *in_one_loop(peaks)]
 

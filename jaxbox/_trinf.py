@@ -104,7 +104,7 @@ def trinf(
         objective = with_extra_args(value_fn, extra_args)
         value = _tree.cast(value, info.dtype)
         # Near a solution both decreases drown in the value's rounding. Such a step is accepted,
-        # and the next gradient decides whether the radius halves.
+        # and the next gradient decides whether the radius shrinks.
         criticality = _box.chi_norm(grads, point.params, point.box)
         overshot = (state.unjudged > 0) & (criticality >= state.unjudged)
         rounding = 10 * info.eps * jnp.abs(value)
@@ -133,7 +133,9 @@ def trinf(
 
         start = _Trial(
             step=optax.tree.zeros_like(grads),
-            radius=jnp.where(overshot, state.radius / 2, state.radius),
+            radius=jnp.where(
+                overshot, state.radius / (2 if curvature is None else 8), state.radius
+            ),
             num_trials=state.num_trials,
             settled=~jnp.isfinite(value),
             unjudged=jnp.bool(False),

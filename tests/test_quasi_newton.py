@@ -82,6 +82,16 @@ def test_barrier_at_every_bound(dtype, size):
     assert_allclose(result.x, weights, rtol=0.1)
 
 
+@pytest.mark.parametrize("size", [10_000, 200_000])
+@pytest.mark.usefixtures("x64")
+def test_long_float32_pairs_still_give_float64_accuracy(size):
+    centre, curvatures = np.cos(np.arange(size)), np.geomspace(1, 1e6, size)
+    fun = lambda x: jnp.sum(curvatures * (x - centre) ** 2) + jnp.sum(jnp.diff(x - centre) ** 2)
+    result = jaxbox.minimize(fun, np.zeros(size), -2, 2, tol=1e-6, max_steps=300)
+    assert result.success
+    assert_allclose(result.x, centre, rtol=0, atol=1e-6)
+
+
 def test_runs_in_a_plain_loop():
     path, state = hand_loop(
         jaxbox.quasi_newton(-2, 0.8), exact(rosenbrock), jnp.array([-1.2, 0.5]), 100
