@@ -4,6 +4,7 @@ Pairs come scaled to sᵀy = 1, or as zeros when there is nothing to learn. `ini
 diagonal of H before any pair.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -45,6 +46,10 @@ def init(params: Tree, memory: int) -> InverseHessian:
     rows = lambda: None if full else _tree.zero_rows(memory, like)
     order = size if full else memory
     return InverseHessian(rows(), rows(), jnp.int32(0), jnp.zeros((order, order), dtype))
+
+
+# A library product is fastest for H, above all under vmap; for R⁻¹, sums fuse with their inputs.
+_matmul = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
 
 
 def _times(matrix: jax.Array, vector: jax.Array) -> jax.Array:
@@ -103,8 +108,8 @@ def learn(
         first = jnp.where(good & np.eye(len(s), dtype=bool), diagonal[:, None], 0)
         matrix = jnp.where(_has_begun(old), old.matrix, first)
         # (I − syᵀ) H (I − ysᵀ) + ssᵀ a factor at a time, which cancels less than its expansion.
-        matrix -= s[:, None] * _times_transposed(matrix, y)[None, :]
-        return old._replace(matrix=matrix + (s - _times(matrix, y))[:, None] * s[None, :])
+        matrix -= s[:, None] * _matmul(y, matrix)[None, :]
+        return old._replace(matrix=matrix + (s - _matmul(matrix, y))[:, None] * s[None, :])
 
     # Writing even when the pair is no good lets XLA update the rings in place.
     step, change = _tree.cast_like((step, change), (old.steps, old.changes))
@@ -132,7 +137,7 @@ def keep_if(condition: jax.Array, inverse: InverseHessian) -> InverseHessian:
 def apply(inverse: InverseHessian, vector: Tree, initial: Tree) -> Tree:
     steps, changes, _, matrix = inverse
     if inverse.is_full:
-        product = _to_tree(_times(matrix, _to_vector(vector)), vector)
+        product = _to_tree(_matmul(matrix, _to_vector(vector)), vector)
         unlearnt = jax.tree.map(
             lambda d, v: jnp.where(_has_begun(inverse), 0, d * v), initial, vector
         )
