@@ -28,9 +28,11 @@ def _ceiling(bound: Any, dtype: np.dtype) -> Any:
     near = exact.astype(dtype)
     fixed = jax.lax.stop_gradient(near) if xp is jnp else near
     above = xp.nextafter(fixed, xp.asarray(np.inf, dtype))
-    # XLA flushes subnormals to zero, which would turn a tiny positive bound into none.
-    above = xp.where(exact > 0, xp.maximum(above, jnp.finfo(dtype).tiny), above)
-    subnormal = (exact > 0) & (exact < float(jnp.finfo(dtype).tiny))
+    # XLA flushes subnormals to zero, which would turn a tiny positive bound into none. Those of
+    # float16 are safe, because it is computed in float32.
+    tiny = min(float(jnp.finfo(dtype).tiny), float(jnp.finfo(np.float32).tiny))
+    subnormal = (exact > 0) & (exact < tiny)
+    above = xp.where(subnormal, xp.maximum(above, xp.asarray(tiny, dtype)), above)
     too_low = (near.astype(exact.dtype) < exact) | subnormal
     # Adding zero keeps the derivative with respect to the bound.
     carried = xp.where(xp.isfinite(fixed), near - fixed, xp.zeros_like(near))

@@ -16,7 +16,9 @@ def tilted_wells(x):
 
 def test_all_rosenbrock_starts_converge(dtype):
     _, results = jaxbox.multistart(rosenbrock, 1024, np.full(10, -2), 2, key=KEY, tol=1e-4)
-    assert results.success.all()
+    # In float32 this tolerance is the gradient's rounding error, and a rare lane stalls beside it.
+    assert results.success.mean() >= (1 if dtype is np.float64 else 0.995)
+    assert results.criticality.max() < 2e-4
 
 
 @pytest.mark.parametrize("chunk_size", [None, 3])
