@@ -15,7 +15,6 @@ import optax
 from jaxbox import _tree
 from jaxbox._tree import Tree
 
-
 _LONGEST_WIDE_PAIR = 2**13
 
 
