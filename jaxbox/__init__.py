@@ -1,19 +1,24 @@
 """Bound-constrained minimisation in JAX, from gradients alone."""
 
-from jaxbox._astr1b import astr1b
-from jaxbox._box import criticality
-from jaxbox._curvature import custom_curvature, exact_curvature, lbfgs_curvature
-from jaxbox._keep_in_box import keep_in_box
-from jaxbox._krylov import krylov_step
-from jaxbox._minimize import minimize
-from jaxbox._multistart import multistart
-from jaxbox._part import Part
-from jaxbox._quasi_newton import quasi_newton
-from jaxbox._result import Result, Status
-from jaxbox._scipy import scipy_method
-from jaxbox._steps import cauchy_step, custom_step
-from jaxbox._trinf import trinf
-from jaxbox._weights import adagrad_weights, diminishing_weights
+from jaxbox._box.geometry import criticality
+from jaxbox._driver.result import Result, Status
+from jaxbox._formats import format_1 as _format_1
+from jaxbox._formats.migration import migrate_state
+from jaxbox._methods.astr1b import astr1b
+from jaxbox._methods.keep_in_box import keep_in_box
+from jaxbox._methods.quasi_newton.method import quasi_newton
+from jaxbox._methods.trinf import trinf
+from jaxbox._parts.curvature import custom_curvature, exact_curvature
+from jaxbox._parts.krylov import krylov_step
+from jaxbox._parts.lbfgs import lbfgs_curvature
+from jaxbox._parts.part import Part
+from jaxbox._parts.steps import cauchy_step, custom_step
+from jaxbox._parts.weights import adagrad_weights, diminishing_weights
+from jaxbox._solvers.minimize import minimize
+from jaxbox._solvers.multistart import multistart
+from jaxbox._solvers.scipy import scipy_method
+
+_format_1.register_modules()
 
 __all__ = [
     "Part",
@@ -30,6 +35,7 @@ __all__ = [
     "keep_in_box",
     "krylov_step",
     "lbfgs_curvature",
+    "migrate_state",
     "minimize",
     "multistart",
     "quasi_newton",

@@ -1,0 +1,1 @@
+"""Bounds, and the geometry of the box that they make."""

@@ -1,0 +1,110 @@
+"""The geometry of a box: room, the criticality measure χ, and steps that stay inside."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxbox._box.bounds import Box, resolve
+from jaxbox._core import trees
+from jaxbox._core.checks import check_alike
+from jaxbox._core.packing import Layout, Packed
+from jaxbox._core.types import Bound, Params, Tree
+
+
+def at_most(value: jax.Array, limit: Any) -> jax.Array:
+    """A minimum that passes NaN in `value` on. One instruction, where `jnp.minimum` is four."""
+    return jnp.where(limit < value, limit, value)
+
+
+def at_least(value: jax.Array, limit: Any) -> jax.Array:
+    return jnp.where(limit > value, limit, value)
+
+
+def _clip(value: jax.Array, lower: Any, upper: Any) -> jax.Array:
+    return at_most(at_least(value, lower), upper)
+
+
+def clip(params: Tree, box: Box) -> Tree:
+    """Unlike `jnp.clip`, has derivative 1 on the bounds themselves."""
+    return jax.tree.map(_clip, params, *box)
+
+
+def relative_to(box: Box, params: Tree) -> Box:
+    """The box of feasible steps from `params`."""
+    return Box(*(jax.tree.map(jnp.subtract, side, params) for side in box))
+
+
+def room(grads: Tree, params: Tree, box: Box) -> Tree:
+    """How far each variable can go downhill; the box's width where there is no downhill."""
+    return jax.tree.map(
+        lambda g, x, low, high: jnp.where(g > 0, x - low, jnp.where(g < 0, high - x, high - low)),
+        grads,
+        params,
+        *box,
+    )
+
+
+def chi(grads: Tree, params: Tree, box: Box) -> Tree:
+    """χ = |g| · min(room, 1). Zero without room, even where the slope is infinite."""
+    return jax.tree.map(
+        lambda g, r: jnp.where(r == 0, 0, jnp.abs(g) * at_most(r, 1)),
+        grads,
+        room(grads, params, box),
+    )
+
+
+def chi_norm(grads: Tree, params: Tree, box: Box) -> jax.Array:
+    return trees.norm(chi(grads, params, box))
+
+
+def criticality(grads: Params, params: Params, lower: Bound, upper: Bound) -> jax.Array:
+    """The scalar ‖χ‖₂, zero exactly at first-order critical points of the box.
+
+    χᵢ = |gᵢ| · min(roomᵢ, 1), where roomᵢ is the distance to the bound that lies downhill.
+
+    >>> import jax.numpy as jnp, jaxbox
+    >>> float(jaxbox.criticality(jnp.array([4.0, 9.0]), jnp.array([0.5, 0.0]), 0, None))
+    2.0
+    """
+    params = jax.tree.map(lambda leaf: leaf * 1.0 if isinstance(leaf, int) else leaf, params)
+    check_alike("grads", grads, "params", params)
+    layout = Layout.of(params)
+    box = resolve(lower, upper, params).packed(layout)
+    return chi_norm(layout.pack(grads), layout.pack(params), box)
+
+
+def feasible_updates(steps: Tree, params: Tree, box: Box, like: Tree) -> Tree:
+    """Cuts `steps` to the box and rounds them to the dtypes of `like`.
+
+    Then `params + updates` lies in the box in floating point, which `bound - params` alone
+    does not ensure.
+    """
+
+    def on_leaf(step: jax.Array, x: jax.Array, low: Any, high: Any, other: Any) -> jax.Array:
+        dtype = jnp.result_type(other)
+        rounded = lambda value: value if dtype == value.dtype else trees.rounded(value, dtype)
+        step = rounded(_clip(step, low - x, high - x))
+        landing, ulp = x + step, jnp.abs(step) * float(jnp.finfo(dtype).eps)
+        step = jnp.where(landing < low, step + ulp, jnp.where(landing > high, step - ulp, step))
+        return rounded(step).astype(dtype)
+
+    return jax.tree.map(on_leaf, steps, params, *box, like)
+
+
+def land(params: Packed, steps: Packed, box: Box, layout: Layout) -> Packed:
+    """`params + steps` in the box, and exactly on a bound that it misses only by rounding."""
+
+    def on_block(x: jax.Array, step: jax.Array, low: Any, high: Any, eps: Any) -> jax.Array:
+        reach = step * (1 + 4 * eps)
+        return jnp.where(reach <= low - x, low, jnp.where(reach >= high - x, high, x + step))
+
+    return clip(layout.rounded(jax.tree.map(on_block, params, steps, *box, layout.eps)), box)
+
+
+def exceeds_rounding(steps: Packed, params: Packed, layout: Layout) -> Packed:
+    def on_block(step: jax.Array, x: jax.Array, eps: Any) -> jax.Array:
+        # The second term gives parameters at zero a rounding error too.
+        return jnp.abs(step) > 2 * eps * jnp.abs(x) + float(jnp.finfo(x.dtype).eps) ** 3
+
+    return jax.tree.map(on_block, steps, params, layout.eps)

@@ -1,0 +1,64 @@
+"""Errors for bad arguments. A traced value cannot be checked, and passes."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbox._core.trees import Tree, same_structure
+
+
+def is_traced(*values: Any) -> bool:
+    return any(isinstance(value, jax.core.Tracer) for value in values)
+
+
+def leaf_name(root: str, path: jax.tree_util.KeyPath) -> str:
+    return root + jax.tree_util.keystr(path)
+
+
+def check_number(name: str, value: Any, test: Callable[[Any], Any], wanted: str) -> None:
+    if is_traced(value):
+        return
+    array = np.asarray(value)
+    if array.dtype.kind in "bcOSU" or array.ndim or not test(array):
+        raise ValueError(f"`{name}` must be {wanted}, but got {value!r}.")
+
+
+def check_size(name: str, value: Any, least: int = 1) -> None:
+    """For a count that fixes an array's shape."""
+    if not isinstance(value, numbers.Integral):
+        raise TypeError(
+            f"`{name}` must be a Python int, but got {value!r}. It fixes a shape, so keep it "
+            f"static: under optax.inject_hyperparams, pass static_args='{name}'."
+        )
+    check_number(name, value, lambda count: count >= least, f"at least {least}")
+
+
+def check_floats(name: str, tree: Tree) -> None:
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        dtype = jnp.result_type(leaf) if isinstance(leaf, float) else getattr(leaf, "dtype", None)
+        if dtype is None or not jnp.issubdtype(dtype, jnp.floating):
+            raise TypeError(
+                f"`{leaf_name(name, path)}` is {type(leaf).__name__ if dtype is None else dtype}, "
+                "but only real floating-point arrays can be optimised. Cast integers to float, "
+                "split complex values into real and imaginary parts, and leave the rest out."
+            )
+
+
+def check_alike(name: str, tree: Tree, like_name: str, like: Tree) -> None:
+    if not same_structure(tree, like):
+        raise ValueError(
+            f"`{name}` must have the structure of `{like_name}`, {jax.tree.structure(like)}, "
+            f"but has {jax.tree.structure(tree)}."
+        )
+    for (path, leaf), other in zip(
+        jax.tree.leaves_with_path(tree), jax.tree.leaves(like), strict=True
+    ):
+        if np.shape(leaf) != np.shape(other):
+            raise ValueError(
+                f"`{leaf_name(name, path)}` must have the shape of `{leaf_name(like_name, path)}`, "
+                f"{np.shape(other)}, but has {np.shape(leaf)}."
+            )

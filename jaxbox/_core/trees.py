@@ -1,0 +1,178 @@
+"""Tree arithmetic that Optax lacks. It goes leaf by leaf, so give it packed trees."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxbox._core.meshes import is_explicitly_sharded
+from jaxbox._core.types import Scalar, Tree
+
+# How to reduce a leaf on the CPU depends on its size: one fused loop if it is tiny; a matrix
+# product while the stacked terms fit the cache; the loop again, though in float32 a long running
+# sum is too inexact; and separate, threaded reductions beyond that.
+_SHORTEST_MATRIX_PRODUCT, _LONGEST_STACKED_SUM, _LONGEST_FUSED_SUM = 32, 2**13, 2**17
+
+
+def same_structure(left: Tree, right: Tree) -> bool:
+    structures: list[Any] = [jax.tree.structure(tree) for tree in (left, right)]
+    return structures[0] == structures[1]
+
+
+def dtype_of(leaf: Any) -> np.dtype:
+    """`jnp.result_type`, but quick on arrays."""
+    return leaf.dtype if isinstance(leaf, jax.Array) else jnp.result_type(leaf)
+
+
+def working_dtype(tree: Tree) -> np.dtype:
+    """The dtype of all arithmetic on `tree`: its widest, and at least float32."""
+    wide = any(dtype_of(leaf) == np.float64 for leaf in jax.tree.leaves(tree))
+    return np.dtype(np.float64 if wide else np.float32)
+
+
+def cast(tree: Tree, dtype: np.dtype) -> Tree:
+    """Unlike Optax's, takes Python scalars and drops weak types."""
+    return jax.tree.map(lambda leaf: lax.convert_element_type(leaf, dtype), tree)
+
+
+def cast_like(tree: Tree, like: Tree) -> Tree:
+    return jax.tree.map(lambda leaf, other: cast(leaf, dtype_of(other)), tree, like)
+
+
+def rounded(array: jax.Array, dtype: np.dtype) -> jax.Array:
+    """The nearest finite numbers of `dtype`, still in the array's own. NaN passes."""
+    info = jnp.finfo(dtype)
+    largest = min(float(info.max), float(jnp.finfo(array.dtype).max))
+    array = jnp.where(array > largest, largest, jnp.where(array < -largest, -largest, array))
+    if dtype == array.dtype:
+        return array
+    # XLA may skip a cast down and up again, but never this.
+    return lax.reduce_precision(array, jnp.finfo(array.dtype).nexp, info.nmant)
+
+
+def totals(
+    sums: Sequence[Tree], maxima: Sequence[Tree] = (), *, dtype: np.dtype
+) -> list[jax.Array]:
+    """The sums of some trees, then the maxima of some non-negative ones, in a single pass."""
+    merges: list[Callable[..., jax.Array]] = [lax.add] * len(sums) + [lax.max] * len(maxima)
+    zeros = [np.zeros((), dtype)] * len(merges)
+
+    def merge(left: Sequence[Any], right: Sequence[Any]) -> list[jax.Array]:
+        ops = merges[-len(left) :]
+        return [op(a, b) for op, a, b in zip(ops, left, right, strict=True)]
+
+    def in_one_loop(leaves: list[jax.Array]) -> Sequence[jax.Array]:
+        axes = tuple(range(leaves[0].ndim)) if leaves else ()
+        return lax.reduce(leaves, zeros[: len(leaves)], merge, axes) if leaves else []
+
+    def reduce_leaves(leaves: list[jax.Array]) -> Sequence[jax.Array]:
+        first, terms, peaks = leaves[0], leaves[: len(sums)], leaves[len(sums) :]
+        longest = _LONGEST_FUSED_SUM if dtype == np.float64 else _LONGEST_STACKED_SUM
+        if first.size > longest or any(map(is_explicitly_sharded, leaves)):
+            return [*map(jnp.sum, terms), *(jnp.max(peak, initial=0) for peak in peaks)]
+        if not (terms and _SHORTEST_MATRIX_PRODUCT <= first.size <= _LONGEST_STACKED_SUM):
+            return in_one_loop(leaves)
+        return [*project(jnp.stack(terms), jnp.ones(first.shape, dtype)), *in_one_loop(peaks)]
+
+    columns = zip(*(jax.tree.leaves(cast(tree, dtype)) for tree in (*sums, *maxima)), strict=True)
+    parts = [reduce_leaves(list(leaves)) for leaves in columns]
+    return list(functools.reduce(merge, parts)) if parts else [jnp.asarray(z) for z in zeros]
+
+
+def multiply(left: Tree, right: Tree) -> Tree:
+    return jax.tree.map(lax.mul, left, right)
+
+
+def dots(*pairs: tuple[Tree, Tree]) -> list[jax.Array]:
+    return totals([multiply(*pair) for pair in pairs], dtype=working_dtype(pairs))
+
+
+def dot(left: Tree, right: Tree) -> jax.Array:
+    return dots((left, right))[0]
+
+
+def max_abs(tree: Tree) -> jax.Array:
+    return totals([], [jax.tree.map(jnp.abs, tree)], dtype=working_dtype(tree))[0]
+
+
+def every(conditions: Tree) -> jax.Array:
+    return functools.reduce(
+        jnp.logical_and, map(jnp.all, jax.tree.leaves(conditions)), jnp.bool(True)
+    )
+
+
+def _shift(dtype: np.dtype) -> float:
+    return 2.0 ** (jnp.finfo(dtype).maxexp * 3 // 4)
+
+
+def scaled_squares(tree: Tree) -> list[Tree]:
+    """The squares at three scales, of which one neither overflows nor vanishes."""
+    shift = _shift(working_dtype(tree))
+
+    def square(by: float, leaf: jax.Array) -> jax.Array:
+        # The maximum keeps XLA from rewriting (leaf · by)² as leaf² · by², which overflows.
+        return jnp.square(jnp.maximum(jnp.abs(leaf) * by, 0))
+
+    return [jax.tree.map(functools.partial(square, by), tree) for by in (shift, 1, 1 / shift)]
+
+
+def root_of(raised: jax.Array, plain: jax.Array, lowered: jax.Array) -> jax.Array:
+    """The 2-norm, from the sums of `scaled_squares`."""
+    shift = _shift(plain.dtype)
+    small, moderate = raised < jnp.inf, plain < jnp.inf
+    root = jnp.sqrt(jnp.where(small, raised, jnp.where(moderate, plain, lowered)))
+    return jnp.where(small, root / shift, jnp.where(moderate, root, root * shift))
+
+
+def norm(tree: Tree) -> jax.Array:
+    return root_of(*totals(scaled_squares(tree), dtype=working_dtype(tree)))
+
+
+def axpy(scale: Scalar, direction: Tree, origin: Tree) -> Tree:
+    return jax.tree.map(lambda d, o: o + scale * d, direction, origin)
+
+
+def select(condition: jax.Array, chosen: Tree, other: Tree) -> Tree:
+    """Unlike `optax.tree.where`, quick to trace and safe on trees of any dtypes."""
+    return jax.tree.map(lambda a, b: lax.select(condition, a, b), chosen, other)
+
+
+def finite_part(tree: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), tree)
+
+
+def zero_rows(count: int, tree: Tree) -> Tree:
+    """A stack of `count` zero trees, sharded like `tree`."""
+    return jax.tree.map(lambda leaf: lax.broadcast(jnp.zeros_like(leaf), (count,)), tree)
+
+
+def project(rows: Tree, tree: Tree) -> jax.Array:
+    """The inner product of each row of a stack with `tree`, which must have a leaf."""
+
+    def on_leaf(stack: jax.Array, leaf: jax.Array) -> jax.Array:
+        if leaf.size < _SHORTEST_MATRIX_PRODUCT or is_explicitly_sharded(leaf):
+            return jnp.sum(stack * leaf[None], axis=tuple(range(1, stack.ndim)))
+        return jnp.tensordot(stack, leaf, leaf.ndim, precision=lax.Precision.HIGHEST)
+
+    return functools.reduce(lax.add, jax.tree.leaves(jax.tree.map(on_leaf, rows, tree)))
+
+
+def combine(coefficients: jax.Array, rows: Tree) -> Tree:
+    """The linear combination of a stack's rows."""
+
+    def on_leaf(stack: jax.Array) -> jax.Array:
+        if stack.size < _SHORTEST_MATRIX_PRODUCT * len(stack):
+            return jnp.sum(stack * jnp.expand_dims(coefficients, range(1, stack.ndim)), axis=0)
+        return jnp.tensordot(coefficients, stack, 1, precision=lax.Precision.HIGHEST)
+
+    return jax.tree.map(on_leaf, rows)
+
+
+def set_row(rows: Tree, index: jax.Array, tree: Tree) -> Tree:
+    return jax.tree.map(
+        lambda stack, leaf: lax.dynamic_update_index_in_dim(stack, leaf, index, 0), rows, tree
+    )

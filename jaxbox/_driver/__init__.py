@@ -1,0 +1,1 @@
+"""The loop that runs a method until it ends."""

@@ -1,0 +1,149 @@
+"""The driver's loop: it calls the objective and the method until the run ends."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import lax
+
+from jaxbox._box import geometry
+from jaxbox._core import meshes, trees
+from jaxbox._core.packing import Packed
+from jaxbox._core.types import Key
+from jaxbox._driver import resume, stopping
+from jaxbox._driver.advance import Reading, Setting, advance
+from jaxbox._driver.objective import Objective, fresh_key
+from jaxbox._driver.progress import Progress
+from jaxbox._driver.state import Run, Sample, begin, ceiling_above
+from jaxbox._driver.stepper import Stepper
+
+_GRADIENT, _VALUE, _METHOD, _RESULT = range(4)
+
+
+def _key_for(key: Key, step: jax.Array, purpose: int) -> Key:
+    """Keys depend on the step alone, so a resumed run draws what an unbroken one would."""
+    return fresh_key(key, 4 * step + purpose)
+
+
+def gradient_key(key: Key, step: jax.Array) -> Key:
+    return _key_for(key, step, _GRADIENT)
+
+
+@dataclasses.dataclass(frozen=True)
+class Loop:
+    objective: Objective
+    stepper: Stepper
+    setting: Setting
+    key: Key
+    last_step: jax.Array
+    guarded: bool
+    """Whether points above the start's value are refused."""
+    progress: Progress | None
+
+    @property
+    def _values_cost_extra(self) -> bool:
+        return self.guarded and not self.objective.gradient_brings_value
+
+    def _value_at(self, x: Packed) -> jax.Array:
+        return self.objective.value(x, self.key)[0]
+
+    def _read(self, run: Run, watchful: jax.Array | bool) -> Reading:
+        key = gradient_key(self.key, run.num_steps + 1)
+        value, gradient = self.objective.gradient(run.next_x, key)
+        if not self._values_cost_extra:
+            return Reading(gradient, value, self.objective.gradient_brings_value)
+        looked = lax.cond(watchful, lambda: self._value_at(run.next_x), lambda: value)
+        return Reading(gradient, looked, watchful)
+
+    def _update(
+        self, step: jax.Array, value: jax.Array, gradient: Packed, state: Any, x: Packed
+    ) -> tuple[Packed, Any]:
+        key = _key_for(self.key, step, _METHOD)
+        value_fn, grad_fn = self.objective.for_methods(self.setting.box, key)
+        try:
+            return self.stepper.update(gradient, state, x, grad_fn=grad_fn)
+        except TypeError:
+            # Only so does a transformation tell that it needs values, or refuses `grad_fn`.
+            if not self.objective.has_value:
+                raise
+            if not self.objective.gradient_brings_value:
+                value = self.objective.value(x, _key_for(self.key, step, _VALUE))[0]
+            return self.stepper.update(gradient, state, x, value=value, value_fn=value_fn)
+
+    def _step(self, run: Run, watchful: jax.Array | bool) -> Run:
+        step, reading = run.num_steps + 1, self._read(run, watchful)
+        if self.guarded:
+            at_start = run.is_new & reading.has_value
+            run = run._replace(
+                ceiling=jnp.where(at_start, ceiling_above(reading.value), run.ceiling)
+            )
+        update = lambda *inputs: self._update(step, reading.value, *inputs)
+        run = advance(run, reading, update, self.setting)
+        run = run._replace(num_grads=run.num_grads + _line_search_gradients(run.method))
+        if self.progress:
+            self.progress.show(run.num_steps, self.last_step, run.best.criticality)
+        return run
+
+    def _iterate(self, run: Run, watchful: jax.Array | bool = False) -> Run:
+        return lax.while_loop(
+            lambda run: stopping.goes_on(run, self.last_step),
+            lambda run: self._step(run, watchful),
+            meshes.adopt(run),
+        )
+
+    def _iterate_below_start(self, run: Run) -> Run:
+        """For when values cost extra: looks at two, and only if they disappoint at every one."""
+        start = run.best.x
+        ceiling = jnp.where(run.is_new, ceiling_above(self._value_at(start)), run.ceiling)
+
+        def attempt(carry: tuple[Run, jax.Array, jax.Array]) -> tuple[Run, jax.Array, jax.Array]:
+            run, watchful, _ = carry
+            run = self._iterate(run, watchful)
+            value = self._value_at(run.best.x)
+            again = ~watchful & ~(jnp.isfinite(value) & (value <= ceiling))
+            anew = self._restarted(run, start)
+            run = run._replace(best=run.best._replace(objective=value))
+            return trees.select(again, anew, run), jnp.bool(True), again
+
+        first = meshes.adopt((run._replace(ceiling=ceiling), jnp.bool(False), jnp.bool(True)))
+        return lax.while_loop(lambda carry: carry[2], attempt, first)[0]
+
+    def _restarted(self, run: Run, x: Packed) -> Run:
+        """A new run from `x` that keeps the counts. With no step left, it only evaluates `x`."""
+        num_steps = jnp.minimum(run.num_steps, self.last_step - 1)
+        anew = begin(x, self.stepper, run.history)
+        return anew._replace(num_steps=num_steps, num_grads=run.num_grads)
+
+    def resume(self, run: Run) -> Run:
+        """Evaluates the best point again, since the data or the box may have changed."""
+        box = self.setting.box
+        x = geometry.clip(run.best.x, box)
+        value, gradient = self.objective.gradient(x, gradient_key(self.key, run.best.draw))
+        value = self._value_at(x) if self._values_cost_extra else value
+        best = Sample(x, gradient, value, geometry.chi_norm(gradient, x, box), run.best.draw)
+        # What the method has learnt of one problem would mislead it on another.
+        goes_on = self.setting.noisy | resume.is_same_problem(run.best, best)
+        run = resume.refreshed(run, best, self.setting, self.guarded)
+        return trees.select(goes_on & (best.criticality < jnp.inf), run, self._restarted(run, x))
+
+    def finish(self, run: Run) -> Run:
+        run = self._iterate_below_start(run) if self._values_cost_extra else self._iterate(run)
+        if self.progress:
+            self.progress.close(run.num_steps, self.last_step, run.best.criticality)
+        return run
+
+    def value_and_aux(self, best: Sample) -> tuple[jax.Array, Any]:
+        is_free = self.objective.gradient_brings_value
+        if (is_free or self._values_cost_extra) and not self.objective.functions.has_aux:
+            return best.objective, None
+        key = _key_for(self.key, best.draw, _GRADIENT if is_free else _RESULT)
+        return self.objective.value(best.x, key)
+
+
+def _line_search_gradients(state: Any) -> Any:
+    """Optax's zoom line search takes a gradient at each of its own steps."""
+    is_zoom = lambda node: isinstance(node, optax.ZoomLinesearchInfo)
+    infos = filter(is_zoom, jax.tree.leaves(state, is_leaf=is_zoom))
+    return sum(jnp.asarray(info.num_linesearch_steps, jnp.int32) for info in infos)

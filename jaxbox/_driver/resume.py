@@ -1,0 +1,45 @@
+"""Going on from an earlier result's state, whose data, bounds or tolerance may have changed."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from jaxbox._box import geometry
+from jaxbox._core import trees
+from jaxbox._driver import stopping
+from jaxbox._driver.advance import Setting
+from jaxbox._driver.state import Run, Sample, ceiling_above, rounding_of
+from jaxbox._formats.migration import migrated
+
+
+def checked(state: Any, fresh: Run) -> Run:
+    """`state` in today's format, with the history that this call asks for."""
+    complaint = (
+        "`state` must be the `state` of an earlier result with the same `method` and an `x0` of "
+        "the same shapes and dtypes"
+    )
+    run = migrated(state, fresh, complaint)
+    capacities = {len(r.history.num_steps) if r.history else 0 for r in (run, fresh)}
+    return run if len(capacities) == 1 else run._replace(history=fresh.history)
+
+
+def is_same_problem(before: Sample, now: Sample) -> jax.Array:
+    """Judged by two noise-free evaluations of one point, with ample room for rounding."""
+    old, new = trees.finite_part((before.gradient, now.gradient))
+    same_gradient = trees.norm(optax.tree.sub(new, old)) <= trees.norm(new) / 2
+    return same_gradient & (jnp.abs(now.criticality - before.criticality) <= now.criticality / 2)
+
+
+def refreshed(run: Run, best: Sample, setting: Setting, guarded: bool) -> Run:
+    """`run`, with its best point evaluated again and ready to go on."""
+    same_value = jnp.abs(best.objective - run.best.objective) <= rounding_of(best.objective)
+    ceiling = ceiling_above(jnp.where(guarded, best.objective, jnp.nan))
+    run = run._replace(
+        next_x=geometry.clip(run.next_x, setting.box),
+        best=best,
+        ceiling=jnp.where(same_value & guarded, run.ceiling, ceiling),
+        num_grads=run.num_grads + 1,
+    )
+    return stopping.reopened(run, setting.tol)

@@ -1,0 +1,83 @@
+"""Any method, as steps on the driver's packed vectors."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import optax
+
+from jaxbox._box import geometry
+from jaxbox._box.bounds import Box, resolve
+from jaxbox._core import trees
+from jaxbox._core.packing import Layout, Packed
+from jaxbox._core.types import Tree
+from jaxbox._methods.protocol import BoundedMethod, Point, Rule
+
+
+class Stepper(Protocol):
+    def init(self, x: Packed) -> Any: ...
+
+    def update(
+        self, gradient: Packed, state: Any, x: Packed, **extra_args: Any
+    ) -> tuple[Packed, Any]:
+        """A finite step, and the new state. The functions among `extra_args` take trees."""
+
+    def convert(self, state: Any, change: Callable[[Tree], Tree]) -> Any:
+        """Between the state that steps and the one that the method's own `init` gives."""
+
+
+@dataclasses.dataclass(frozen=True)
+class RuleStepper:
+    """One of jaxbox's methods, which needs no tree between one step and the next."""
+
+    rule: Rule
+    box: Box
+    layout: Layout
+
+    def init(self, x: Packed) -> Any:
+        return _strongly_typed(self.rule.init(x, self.box, self.layout))
+
+    def update(
+        self, gradient: Packed, state: Any, x: Packed, **extra_args: Any
+    ) -> tuple[Packed, Any]:
+        point = Point(gradient, x, self.box, self.layout)
+        step, new_state = self.rule.propose(point, state, **extra_args)
+        step = geometry.clip(step, geometry.relative_to(self.box, x))
+        return step, trees.cast_like(new_state, state)
+
+    def convert(self, state: Any, change: Callable[[Tree], Tree]) -> Any:
+        return self.rule.convert(state, change)
+
+
+@dataclasses.dataclass(frozen=True)
+class TreeStepper:
+    """Any other transformation, which may tell the leaves apart."""
+
+    method: optax.GradientTransformationExtraArgs
+    layout: Layout
+
+    def init(self, x: Packed) -> Any:
+        return _strongly_typed(self.method.init(self.layout.given(x)))
+
+    def update(
+        self, gradient: Packed, state: Any, x: Packed, **extra_args: Any
+    ) -> tuple[Packed, Any]:
+        grads, params = self.layout.given(gradient), self.layout.given(x)
+        if "value" in extra_args:
+            extra_args["grad"] = grads
+        updates, new_state = self.method.update(grads, state, params, **extra_args)
+        return trees.finite_part(self.layout.pack(updates)), trees.cast_like(new_state, state)
+
+    def convert(self, state: Any, change: Callable[[Tree], Tree]) -> Any:
+        return state
+
+
+def _strongly_typed(state: Any) -> Any:
+    """As a loop's carry must be."""
+    return trees.cast_like(state, state)
+
+
+def stepper_for(method: optax.GradientTransformationExtraArgs, x0: Tree, layout: Layout) -> Stepper:
+    if not isinstance(method, BoundedMethod) or method.rule is None:
+        return TreeStepper(method, layout)
+    return RuleStepper(method.rule, resolve(*method.bounds, x0).packed(layout), layout)

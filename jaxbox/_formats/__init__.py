@@ -1,0 +1,1 @@
+"""Released checkpoint formats, and their migration to today's."""

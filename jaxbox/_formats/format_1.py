@@ -1,0 +1,106 @@
+"""The classes that pickles of format 1 name, under the module names that they had.
+
+A method's state turns into today's as it is read, so that a program which unpickles it and calls
+`update` goes on working.
+"""
+
+import sys
+import types
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxbox._driver.history import History
+from jaxbox._driver.result import MultistartResult, Result, Status
+from jaxbox._formats.migration import migrate_state
+from jaxbox._methods.astr1b import Astr1bState
+from jaxbox._methods.protocol import Verdict
+from jaxbox._methods.quasi_newton.method import quasi_newton
+from jaxbox._methods.trinf import TrinfState
+from jaxbox._parts.lbfgs import lbfgs_curvature
+
+Fields = dict[str, Any]
+
+
+def _reader(names: str, finish: Callable[[Fields], Any] = lambda fields: fields) -> type:
+    """Stands for a named tuple. Pickle calls `__new__`, which may return anything."""
+    new = lambda _, *values: finish(dict(zip(names.split(), values, strict=True)))
+    return type("Reader", (), {"__new__": new})
+
+
+def _as_today(fields: Fields, init: Callable[[Any], Any], params: Any, scalar: Any) -> Any:
+    for _ in range(np.ndim(scalar)):  # The lanes of a vmapped state.
+        init = jax.vmap(init)
+    like = jax.eval_shape(init, params) if jax.tree.leaves(params) else init(params)
+    return migrate_state(fields, like)
+
+
+def _quasi_newton_state(fields: Fields) -> Any:
+    order = np.shape(fields["inverse"]["matrix"])[-1]  # The memory, or the size of a full matrix.
+    init = quasi_newton(None, None, memory=order).init
+    return _as_today(fields, init, fields["accepted_params"], fields["radius"])
+
+
+def _secant_state(fields: Fields) -> Any:
+    lanes, rows = np.ndim(fields["oldest"]), jax.tree.leaves(fields["steps"])
+    init = lbfgs_curvature(rows[0].shape[lanes] if rows else 1).init
+    return _as_today(fields, init, fields["last_params"], fields["oldest"])
+
+
+class Sample(NamedTuple):
+    x: Any
+    gradient: Any
+    objective: Any
+    criticality: Any
+    draw: Any
+
+
+class Run(NamedTuple):
+    """`Result.state`, which `minimize` migrates."""
+
+    next_x: Any
+    method: Any
+    best: Sample
+    ceiling: Any
+    num_steps: Any
+    num_grads: Any
+    idleness: Any
+    met_non_finite: Any
+    status: Any
+    history: History | None
+
+
+_MODULES: dict[str, dict[str, Any]] = {
+    "_astr1b": {"Astr1bState": Astr1bState},
+    "_curvature": {
+        "SecantState": _reader(
+            "last_params last_grads steps changes oldest diagonal started", _secant_state
+        )
+    },
+    "_fallback": {"Fallback": _reader("squares unit first_rate log_factor age")},
+    "_history": {"History": History},
+    "_inverse_hessian": {"InverseHessian": _reader("steps changes oldest matrix")},
+    "_method": {"Verdict": Verdict},
+    "_multistart": {"MultistartResult": MultistartResult},
+    "_quasi_newton": {
+        "QuasiNewtonState": _reader(
+            "verdict accepted_params accepted_grads radius length overshoot gain scaling inverse "
+            "watchdog fallback",
+            _quasi_newton_state,
+        )
+    },
+    "_result": {"Result": Result, "Status": Status},
+    "_run": {"Run": Run, "Sample": Sample},
+    "_scaling": {"Scaling": _reader("step_sizes change_sizes total_sizes power")},
+    "_trinf": {"TrinfState": TrinfState},
+    "_watchdog": {"Watchdog": _reader("mode patience strikes record stride noise")},
+}
+
+
+def register_modules() -> None:
+    for name, classes in _MODULES.items():
+        module = types.ModuleType(f"jaxbox.{name}", "Lets pickles of format 1 be read.")
+        vars(module).update(classes)
+        sys.modules[module.__name__] = module

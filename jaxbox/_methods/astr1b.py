@@ -1,0 +1,145 @@
+"""ASTR1B, Algorithm 2.1 of the paper, in the paper's order."""
+
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from jaxbox._box import geometry
+from jaxbox._box.bounds import Box
+from jaxbox._box.geometry import at_least, at_most
+from jaxbox._core import trees
+from jaxbox._core.checks import check_number
+from jaxbox._core.packing import Layout, Packed
+from jaxbox._core.types import Bound, Scalar, Tree
+from jaxbox._methods.protocol import Point, Rule, bounded_method
+from jaxbox._parts import calls
+from jaxbox._parts.part import Part, check_part, convert_state
+from jaxbox._parts.steps import build_model, cauchy_step
+from jaxbox._parts.weights import adagrad_weights
+
+
+class Astr1bState(NamedTuple):
+    iteration: jax.Array
+    weights: Any
+    curvature: Any
+    step_rule: Any
+
+
+def _tamed(measure: jax.Array) -> jax.Array:
+    """Zero where not finite, and never so large that a sum of squares overflows."""
+    info = jnp.finfo(measure.dtype)
+    return jnp.where(measure < jnp.inf, at_most(measure, float(info.max * info.eps) ** 0.5 / 4), 0)
+
+
+def measure_of(point: Point, use_chi: bool | jax.Array) -> Packed:
+    """χ = |g| · min(room, 1), or just |g|."""
+
+    def on_leaf(g: jax.Array, x: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
+        signed_room = jnp.where(g > 0, at_most(x - low, 1), at_least(x - high, -1))
+        return _tamed(jnp.where(use_chi, g * signed_room, jnp.abs(g)))
+
+    return jax.tree.map(on_leaf, point.grads, point.params, *point.box)
+
+
+def signed_radius(
+    point: Point, use_chi: bool | jax.Array, weights: Packed, learning_rate: Scalar
+) -> Packed:
+    """Δ = learning_rate · χ / w, signed downhill."""
+
+    def on_leaf(g: jax.Array, down: jax.Array, up: jax.Array, w: jax.Array) -> jax.Array:
+        # χ again, sharing no operation with `measure_of`: XLA would write a shared χ to memory,
+        # which takes longer than the rest of the step.
+        room = at_most(jnp.where(g > 0, -down, up), 1)
+        radius = learning_rate * _tamed(jnp.abs(g) * jnp.where(use_chi, room, 1)) / w
+        return jnp.where(g > 0, -radius, radius)
+
+    return jax.tree.map(
+        on_leaf, point.grads, *geometry.relative_to(point.box, point.params), weights
+    )
+
+
+def astr1b(
+    lower: Bound,
+    upper: Bound,
+    *,
+    learning_rate: optax.ScalarOrSchedule = 1.0,
+    weights: Part = adagrad_weights(),
+    curvature: Part | None = None,
+    step: Part = cauchy_step(),
+    measure: Literal["chi", "gradient"] = "chi",
+) -> optax.GradientTransformationExtraArgs:
+    """The paper's trust-region method: Adagrad with bounds, and optionally curvature.
+
+    It takes gradients and returns steps. For each variable, with χ = |g| · min(room, 1), the
+    radius is Δ = learning_rate · χ / w and the linear step is sᴸ = −sign(g) · min(Δ, room).
+    Curvature shortens sᴸ to the Cauchy step, which `step` may improve on. A variable whose
+    gradient is not finite stays where it is.
+
+    Args:
+        lower: None, a scalar, an array or list, or a pytree (prefix) of those.
+        upper: likewise.
+        learning_rate: a factor on the radius, or a schedule of them.
+        weights: the rule for w.
+        curvature: the model's Hessian B; zero if None.
+        step: how the model is minimised.
+        measure: "gradient" puts |g| in place of χ, which minibatch noise biases.
+
+    >>> import jax, jaxbox, optax
+    >>> optimiser, x = jaxbox.astr1b(0, 1), 0.5
+    >>> state = optimiser.init(x)
+    >>> for _ in range(3):
+    ...     updates, state = optimiser.update(jax.grad(lambda x: (x - 2) ** 2)(x), state, x)
+    ...     x = optax.apply_updates(x, updates)
+    >>> float(x)
+    1.0
+
+    Reference: Gratton, Jerad and Toint, arXiv:2406.15793.
+    """
+    if measure not in ("chi", "gradient"):
+        raise ValueError(f"`measure` must be 'chi' or 'gradient', but got {measure!r}.")
+    if not callable(learning_rate):
+        check_number("learning_rate", learning_rate, lambda r: 0 <= r < jnp.inf, "at least 0")
+    check_part("weights", weights, "adagrad_weights()")
+    check_part("step", step, "krylov_step()")
+    if curvature is not None:
+        check_part("curvature", curvature, "exact_curvature()")
+    first_order = curvature is None and step is cauchy_step()
+    parts = (weights, curvature, step)
+
+    def init(params: Packed, box: Box, layout: Layout) -> Astr1bState:
+        return Astr1bState(jnp.int32(0), *(calls.init(part, params, layout) for part in parts))
+
+    def convert(state: Astr1bState, change: Callable[[Tree], Tree]) -> Astr1bState:
+        states = (convert_state(*pair, change) for pair in zip(parts, state[1:], strict=True))
+        return Astr1bState(state.iteration, *states)
+
+    def propose(point: Point, state: Astr1bState, **extra_args: Any) -> tuple[Packed, Astr1bState]:
+        (iteration, weights_state, curvature_state, step_state), layout = state, point.layout
+        rate = learning_rate(iteration) if callable(learning_rate) else learning_rate
+
+        # Step 1: the trust region.
+        use_chi = measure == "chi"
+        chi = measure_of(point, use_chi)
+        w, weights_state = calls.weights(weights, chi, weights_state, iteration, layout)
+        downhill = signed_radius(point, use_chi, w, trees.cast(rate, layout.dtype))
+
+        # Step 2: the Hessian approximation.
+        grads = trees.finite_part(point.grads)
+        matvec, curvature_state = calls.curvature(
+            curvature, grads, curvature_state, point.params, layout, extra_args
+        )
+
+        # Step 3: the generalised Cauchy point, and a step at least as good.
+        feasible = geometry.relative_to(point.box, point.params)
+        # The caller cuts every step to the box, so the first-order step need not be cut twice.
+        linear_step = downhill if first_order else geometry.clip(downhill, feasible)
+        model = build_model(grads, matvec, linear_step, jax.tree.map(jnp.abs, downhill), feasible)
+        proposal, step_state = calls.step(step, model, step_state, layout)
+        return proposal, Astr1bState(
+            optax.safe_increment(iteration), weights_state, curvature_state, step_state
+        )
+
+    return bounded_method(lower, upper, Rule(init, propose, convert, elementwise=first_order))

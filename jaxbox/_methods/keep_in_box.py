@@ -1,0 +1,31 @@
+"""Bounds for any Optax chain."""
+
+from typing import Any
+
+import optax
+
+from jaxbox._core import trees
+from jaxbox._core.packing import Packed
+from jaxbox._core.types import Bound
+from jaxbox._methods.protocol import Point, Rule, bounded_method
+
+
+def keep_in_box(lower: Bound, upper: Bound) -> optax.GradientTransformationExtraArgs:
+    """Shortens steps so that `optax.apply_updates` stays in the box, exactly.
+
+    It takes steps, not gradients, so it is the last link of a chain. A step that is not
+    finite becomes zero.
+
+    >>> import jax.numpy as jnp, jaxbox, optax
+    >>> optimiser = optax.chain(optax.sgd(1.0), jaxbox.keep_in_box(0, 1))
+    >>> x = jnp.array([0.5, 0.5])
+    >>> updates, _ = optimiser.update(jnp.array([3.0, -0.25]), optimiser.init(x), x)
+    >>> optax.apply_updates(x, updates).tolist()
+    [0.0, 0.75]
+    """
+
+    def propose(point: Point, state: optax.EmptyState, **_: Any) -> tuple[Packed, optax.EmptyState]:
+        return trees.finite_part(point.grads), state
+
+    rule = Rule(lambda *_: optax.EmptyState(), propose, elementwise=True)
+    return bounded_method(lower, upper, rule)

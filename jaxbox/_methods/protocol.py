@@ -1,0 +1,130 @@
+"""What all methods share: packing, the Optax calling convention, and talking to the driver."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from jaxbox._box.bounds import Box, resolve
+from jaxbox._box.geometry import feasible_updates
+from jaxbox._core import trees
+from jaxbox._core.checks import check_alike, check_floats
+from jaxbox._core.packing import Layout, Packed
+from jaxbox._core.types import Bound, Tree
+from jaxbox._parts.part import Convert, unchanged
+
+
+class Verdict(NamedTuple):
+    """In a method's state: what it made of the point of the last gradient.
+
+    Only a method whose updates lead to trial points carries one. Such a method must retreat
+    from a point whose gradient is not finite.
+    """
+
+    accepted: jax.Array
+    lost: jax.Array
+    """Whether the step to that point vanished in rounding."""
+
+
+def find_verdict(state: Tree) -> Verdict | None:
+    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, Verdict))
+    return next((node for node in nodes if isinstance(node, Verdict)), None)
+
+
+class Point(NamedTuple):
+    """A method's input."""
+
+    grads: Packed
+    params: Packed
+    box: Box
+    layout: Layout
+
+
+class Rule(NamedTuple):
+    """A method on packed vectors."""
+
+    init: Callable[[Packed, Box, Layout], Any]
+    propose: Callable[..., tuple[Packed, Any]]
+    """(point, state, **extra_args) -> (a finite step, state). The caller cuts it to the box."""
+    convert: Convert = unchanged
+    elementwise: bool = False
+    """Whether it takes no inner products, so that joining leaves would only cost copies."""
+
+
+class BoundedMethod(optax.GradientTransformationExtraArgs):
+    """A transformation that lets the driver past its door, to the rule and the bounds."""
+
+    rule: Rule | None = None
+    bounds: tuple[Bound, Bound]
+
+
+def bounded_method(lower: Bound, upper: Bound, rule: Rule) -> optax.GradientTransformationExtraArgs:
+    """`rule` as a transformation of trees."""
+
+    def layout_of(params: Tree, state: Any = None) -> Layout:
+        if rule.elementwise:
+            return Layout.of(params, stays_whole=lambda leaf: True)
+        return Layout.found_in(state, params)
+
+    def init(params: Tree) -> Any:
+        check_floats("params", params)
+        layout = layout_of(params)
+        box = resolve(lower, upper, params).packed(layout)
+        return layout.export_state(rule.init(layout.pack(params), box, layout), rule.convert)
+
+    def update(updates: Tree, state: Any, params: Tree = None, **extra_args: Any) -> Any:
+        if not jax.tree.leaves(updates):
+            return updates, state
+        params = _checked(params, updates)
+        layout, box = layout_of(params, state), resolve(lower, upper, params, check_order=False)
+        point = Point(layout.pack(updates), layout.pack(params), box.packed(layout), layout)
+        with _hinting_at_migration(state):
+            step, state = rule.propose(point, rule.convert(state, layout.pack), **extra_args)
+        updates = _as_updates(step, point, params, box, like=updates)
+        return updates, layout.export_state(state, rule.convert)
+
+    method = BoundedMethod(init, update)
+    method.rule, method.bounds = rule, (lower, upper)
+    return method
+
+
+@contextlib.contextmanager
+def _hinting_at_migration(state: Any) -> Iterator[None]:
+    try:
+        yield
+    except (AttributeError, ValueError) as error:
+        if isinstance(state, dict | list):
+            error.add_note("Pass a restored `state` through `jaxbox.migrate_state(state, like)`.")
+        raise
+
+
+def _checked(params: Tree, grads: Tree) -> Tree:
+    if params is None:
+        raise ValueError("Bounds need the current `params`: call `update(grads, state, params)`.")
+    if not trees.same_structure(params, grads):
+        params = _without_filtered(params, grads)
+    check_alike("grads", grads, "params", params)
+    check_floats("params", params)
+    return params
+
+
+def _without_filtered(params: Tree, grads: Tree) -> Tree:
+    """Equinox marks what is no parameter by a gradient of None."""
+    try:
+        return jax.tree.map(
+            lambda g, leaf: None if g is None else leaf, grads, params, is_leaf=lambda g: g is None
+        )
+    except ValueError:
+        return params  # The caller reports the mismatch.
+
+
+def _as_updates(step: Packed, point: Point, params: Tree, box: Box, like: Tree) -> Tree:
+    """Exactly feasible, in the dtypes of `like`. Leaf by leaf only if those are narrower."""
+    layout = point.layout
+    if all(jnp.result_type(leaf) == layout.dtype for leaf in jax.tree.leaves(like)):
+        return layout.export(feasible_updates(step, point.params, point.box, like=step))
+    params, box = trees.cast((params, box), layout.dtype)
+    return feasible_updates(layout.unpack(step), params, box, like)

@@ -1,0 +1,255 @@
+"""Projected quasi-Newton steps judged by gradients alone, with ASTR1B as their safeguard."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import lax
+
+from jaxbox._box import geometry
+from jaxbox._box.bounds import Box
+from jaxbox._core import trees
+from jaxbox._core.checks import check_size
+from jaxbox._core.packing import Layout, Packed
+from jaxbox._core.types import Bound, Tree
+from jaxbox._methods.protocol import Point, Rule, Verdict, bounded_method
+from jaxbox._methods.quasi_newton import fallback, inverse_hessian, scaling, watchdog
+from jaxbox._methods.quasi_newton.inverse_hessian import InverseHessian
+from jaxbox._methods.quasi_newton.secant import Secant, secant_between
+from jaxbox._methods.quasi_newton.state import QuasiNewtonState
+from jaxbox._methods.quasi_newton.watchdog import FALLBACK, FAST, PROBE, START
+
+_FIRST_RADIUS = 0.01
+_LEAST_GROWTH, _MOST_GROWTH = 2.0, 100.0
+_LEAST_CUT, _MOST_CUT, _NON_FINITE_CUT = 0.5, 0.1, 0.25
+_HOLDING_REACH = 0.5
+_WORST_MISMATCH = 1e3
+
+
+class _Choice(NamedTuple):
+    step: Packed
+    length: jax.Array
+    trusts_inverse: jax.Array
+
+
+def _first_radius(params: Packed, box: Box) -> jax.Array:
+    """Short, since nothing can vouch for a long step: its far end may lie in another valley."""
+    widths = jax.tree.map(lambda x, low, high: jnp.zeros_like(x) + (high - low), params, *box)
+    sizes = [jax.tree.map(jnp.abs, params), widths]
+    size, width = trees.totals([], sizes, dtype=trees.working_dtype(params))
+    return _FIRST_RADIUS * jnp.minimum(jnp.maximum(size, 1), width)
+
+
+def _growth(secant: Secant) -> jax.Array:
+    """How much longer the next step may be: far, if the gradient hardly changed along this one."""
+    linearity = jnp.where(secant.bending > 0, jnp.abs(secant.slope) / secant.bending, jnp.inf)
+    return jnp.where(linearity > _LEAST_GROWTH, jnp.minimum(linearity, _MOST_GROWTH), _LEAST_GROWTH)
+
+
+def _learn(
+    state: QuasiNewtonState, old: QuasiNewtonState, secant: Secant
+) -> tuple[QuasiNewtonState, Packed]:
+    """Updates H by the last fast step, and gives the diagonal from which H starts."""
+    fast = (old.watchdog.mode == FAST) & secant.finite
+    # A wild overshoot says little about the curvature here, unless no shorter step exists.
+    usable = fast & ((secant.best_fraction > _MOST_CUT) | old.verdict.lost)
+    root = lax.rsqrt(secant.curvature)
+    sizes = jnp.stack([secant.step_size, secant.change_size]) * root
+    good = usable & (secant.curvature > 0) & (sizes[0] * sizes[1] < jnp.inf)
+
+    def scaled(tree: Packed, factor: jax.Array, condition: jax.Array = good) -> Packed:
+        return jax.tree.map(lambda leaf: jnp.where(condition, factor * leaf, 0), tree)
+
+    unit_step = scaled(secant.step, 1 / secant.step_size)
+    unit_change = scaled(secant.change, 1 / secant.change_size)
+    scales = scaling.learn(state.scaling, good, unit_step, unit_change, sizes)
+    diagonal = trees.cast(scales.diagonal, root.dtype)
+    fitted = 1 / (sizes[1] ** 2 * trees.dot(unit_change, trees.multiply(diagonal, unit_change)))
+
+    # With no positive curvature to fit, go further; but not if only the radius lost the step.
+    concave = fast & secant.decreases & (secant.curvature <= 0) & (old.length > 0)
+    concave &= ~state.verdict.lost | (old.length < old.radius)
+    gain = jnp.where(good, fitted, jnp.where(concave, state.gain * _growth(secant), state.gain))
+    info = jnp.finfo(gain.dtype)
+    gain = jnp.clip(gain, info.tiny, info.max * info.eps)
+    initial = optax.tree.scale(gain, diagonal)
+
+    pair = scaled(secant.step, root), scaled(secant.change, root)
+    inverse = inverse_hessian.lengthen(
+        inverse_hessian.learn(state.inverse, good, *pair, initial),
+        scaled(secant.step, lax.rsqrt(-secant.slope / 2), concave & (secant.slope < 0)),
+        jnp.where(concave & state.verdict.lost, _LEAST_GROWTH, 1),
+    )
+    return state._replace(gain=gain, scaling=scales, inverse=inverse), initial
+
+
+def _fast_steps(base: Point, inverse: InverseHessian, initial: Packed) -> tuple[Packed, Packed]:
+    """The quasi-Newton step, and the scaled gradient step to take if that goes uphill.
+
+    Variables that the gradient step would carry well past a bound go to it and are held there.
+    """
+    plain = jax.tree.map(lambda d, g: -d * g, initial, base.grads)
+    room = geometry.room(base.grads, base.params, base.box)
+    held = jax.tree.map(lambda r, p: r <= _HOLDING_REACH * jnp.abs(p), room, plain)
+    free = lambda tree: jax.tree.map(lambda h, leaf: jnp.where(h, 0, leaf), held, tree)
+    newton = inverse_hessian.apply(inverse, free(base.grads), free(initial))
+    return jax.tree.map(lambda h, p, n: jnp.where(h, p, -n), held, plain, newton), plain
+
+
+def _next_radius(state: QuasiNewtonState, secant: Secant, passed: jax.Array) -> jax.Array:
+    cut = jnp.clip(secant.best_fraction, _MOST_CUT, _LEAST_CUT)
+    shorter = state.length * jnp.where(secant.finite & ~jnp.isnan(cut), cut, _NON_FINITE_CUT)
+    longer = jnp.maximum(state.radius, _growth(secant) * state.length)
+    radius = jnp.where(
+        state.watchdog.mode == FAST, jnp.where(passed, longer, shorter), state.radius
+    )
+    # Rejections that noise caused said nothing about the radius.
+    noise_found = (state.watchdog.mode == PROBE) & (secant.discrepancy > watchdog.LEAST_NOISE)
+    radius = jnp.where(noise_found, jnp.maximum(radius, state.length / _MOST_CUT), radius)
+    info = jnp.finfo(radius.dtype)
+    return jnp.clip(radius, info.tiny, info.max / 4)
+
+
+def _judge(state: QuasiNewtonState, point: Point, secant: Secant) -> QuasiNewtonState:
+    """Accepts or rejects `point`, and sets the radius and the mode that follow from that."""
+    starting, fast = state.watchdog.mode == START, state.watchdog.mode == FAST
+    # After a step lost to rounding, any move is welcome: it shakes `x` off a bad float.
+    passed = secant.finite & (~fast | secant.decreases | state.verdict.lost)
+    overshoot = jnp.where(secant.finite & ~passed, secant.slope_ratio, 0)
+    # If a shorter step overshoots as badly, the gradient at its start may be the one at fault.
+    suspect = (state.overshoot < 0) & (overshoot < state.overshoot / 2)
+    recalled = state.watchdog.wants_probe(state.length)
+    accepted, moved = passed & ~recalled, secant.step_size > 0
+    report = watchdog.Report(
+        accepted, moved, recalled | suspect, secant.criticality, state.length, secant.discrepancy
+    )
+    return state._replace(
+        verdict=Verdict(accepted, lost=fast & ~moved),
+        accepted_params=trees.select(accepted | starting, point.params, state.accepted_params),
+        accepted_grads=trees.select(accepted, secant.grads, state.accepted_grads),
+        radius=_next_radius(state, secant, passed),
+        overshoot=overshoot,
+        watchdog=watchdog.update(state.watchdog, report),
+    )
+
+
+def _careful_step(
+    state: QuasiNewtonState, old: QuasiNewtonState, base: Point, secant: Secant
+) -> tuple[Packed, fallback.Fallback]:
+    """The ASTR1B step. A fallback begins with steps as short as the last sound ones."""
+    noisy, slope = state.watchdog.noisy, secant.mean_slope
+    adapted = fallback.adapt(old.fallback, jnp.where(secant.finite, secant.slope_ratio, -1))
+    rate = jnp.where(noisy, state.watchdog.stride, jnp.minimum(state.gain * slope, old.length) / 10)
+    begins = (old.watchdog.mode == PROBE) & ~old.watchdog.noisy
+    return fallback.step(fallback.restart_if(begins, adapted, slope, rate), base, ~noisy)
+
+
+def _begun_anew(state: QuasiNewtonState, old: QuasiNewtonState, secant: Secant) -> QuasiNewtonState:
+    """Forgets H at the start, and after heavy noise, under which pairs are worthless."""
+    anew = (old.watchdog.mode == START) | ((old.watchdog.mode == PROBE) & old.watchdog.noisy)
+    return state._replace(
+        gain=jnp.where(anew, state.radius / secant.mean_slope, state.gain),
+        inverse=inverse_hessian.keep_if(~anew, state.inverse),
+    )
+
+
+def _choose(state: QuasiNewtonState, base: Point, initial: Packed, careful: Packed) -> _Choice:
+    """The careful step in a fallback; else the quasi-Newton step, unless that goes uphill.
+
+    Every candidate is computed and one selected, since branches cost more than they save.
+    """
+    falling = state.watchdog.mode == FALLBACK
+    newton, plain = _fast_steps(base, state.inverse, initial)
+    feasible = geometry.relative_to(base.box, base.params)
+    newton = geometry.clip(newton, feasible)
+    other = geometry.clip(trees.select(falling, careful, plain), feasible)
+    slope, newton_length, other_length = trees.totals(
+        [trees.multiply(base.grads, newton)],
+        [jax.tree.map(jnp.abs, step) for step in (newton, other)],
+        dtype=state.radius.dtype,
+    )
+    # Clipping can leave a long step so nearly level that no part of it is ever accepted.
+    discredited = state.verdict.lost & (newton_length > _WORST_MISMATCH * state.radius)
+    descends = (slope < 0) & (newton_length < jnp.inf) & ~discredited
+    step, length = trees.select(descends & ~falling, (newton, newton_length), (other, other_length))
+    return _Choice(step, length, trusts_inverse=descends)
+
+
+def _within_radius(state: QuasiNewtonState, choice: _Choice) -> tuple[Packed, jax.Array]:
+    """The step and its length. A probe does not move, and a fallback needs no radius."""
+    falling, probing = state.watchdog.mode == FALLBACK, state.watchdog.mode == PROBE
+    limit = jnp.where(falling, jnp.finfo(state.radius.dtype).max, state.radius)
+    fraction = jnp.where(probing, 0, jnp.where(choice.length > limit, limit / choice.length, 1))
+    length = jnp.where(choice.length < limit, choice.length, limit)
+    step = trees.finite_part(optax.tree.scale(fraction, choice.step))
+    return step, jnp.where(probing, state.length, length)
+
+
+def _propose(point: Point, old: QuasiNewtonState, **_: Any) -> tuple[Packed, QuasiNewtonState]:
+    probed = old.watchdog.mode == PROBE
+    secant = secant_between(old.accepted_params, old.accepted_grads, point, probed)
+    state = _begun_anew(_judge(old, point, secant), old, secant)
+    state, initial = _learn(state, old, secant)
+
+    base = point._replace(params=state.accepted_params, grads=state.accepted_grads)
+    careful, fallback_state = _careful_step(state, old, base, secant)
+    choice = _choose(state, base, initial, careful)
+    step, length = _within_radius(state, choice)
+
+    inverse = inverse_hessian.keep_if(choice.trusts_inverse, state.inverse)
+    state = state._replace(length=length, inverse=inverse, fallback=fallback_state)
+    return optax.tree.add(optax.tree.sub(base.params, point.params), step), state
+
+
+def _convert(state: QuasiNewtonState, change: Callable[[Tree], Tree]) -> QuasiNewtonState:
+    return state._replace(accepted_params=change(state.accepted_params))
+
+
+def quasi_newton(
+    lower: Bound, upper: Bound, *, memory: int = 10
+) -> optax.GradientTransformationExtraArgs:
+    """Projected BFGS steps that need no objective values, safeguarded by ASTR1B.
+
+    It takes one gradient an update and returns a step to a trial point. The next gradient
+    judges that step by Δf ≈ ½ (g + g⁺)ᵀs; after a rejection the next update leads to a shorter
+    trial from the last accepted point, which is `state.accepted_params`. When these steps stop
+    reducing the criticality it measures the noise by a repeated gradient and takes
+    Adagrad-weighted steps until fast ones may pay again.
+
+    Args:
+        lower: None, a scalar, an array or list, or a pytree (prefix) of those.
+        upper: likewise.
+        memory: the secant pairs kept. With at most 2 · memory variables the full matrix
+            takes no more room, and is kept instead.
+
+    >>> import jax, jaxbox, optax
+    >>> optimiser, x = jaxbox.quasi_newton(0, 1), 0.5
+    >>> state = optimiser.init(x)
+    >>> for _ in range(5):
+    ...     updates, state = optimiser.update(jax.grad(lambda x: (x - 2) ** 2)(x), state, x)
+    ...     x = optax.apply_updates(x, updates)
+    >>> float(x)
+    1.0
+    """
+    check_size("memory", memory)
+
+    def init(params: Packed, box: Box, layout: Layout) -> QuasiNewtonState:
+        dtype = layout.dtype
+        zero = lambda: jnp.zeros((), dtype)
+        return QuasiNewtonState(
+            verdict=Verdict(jnp.zeros((), bool), jnp.zeros((), bool)),
+            accepted_params=jax.tree.map(jnp.copy, params),
+            accepted_grads=optax.tree.zeros_like(params),
+            radius=_first_radius(params, box),
+            length=zero(),
+            overshoot=zero(),
+            gain=zero(),
+            scaling=scaling.init(params),
+            inverse=inverse_hessian.init(params, memory),
+            watchdog=watchdog.init(dtype),
+            fallback=fallback.init(params),
+        )
+
+    return bounded_method(lower, upper, Rule(init, _propose, _convert))

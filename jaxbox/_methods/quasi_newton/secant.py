@@ -1,0 +1,94 @@
+"""What two gradients say about the step between them."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from jaxbox._box import geometry
+from jaxbox._core import trees
+from jaxbox._core.packing import Packed
+from jaxbox._methods.protocol import Point
+
+_SUFFICIENT_DECREASE = 1e-4
+
+
+class Secant(NamedTuple):
+    grads: Packed
+    """The gradient at the step's end, made finite."""
+    step: Packed
+    change: Packed
+    """The gradient's change on the variables that moved, so that held ones do not pollute H."""
+    slope: jax.Array
+    """gᵀs at the step's start."""
+    curvature: jax.Array
+    """sᵀy."""
+    bending: jax.Array
+    """Σ|sᵢyᵢ|: curvature that cannot cancel between variables."""
+    step_size: jax.Array
+    change_size: jax.Array
+    criticality: jax.Array
+    """Σχ at the step's end. Not finite if the gradient there is unusable."""
+    steepness: jax.Array
+    """Σ|g| at the step's end, over the variables that are free to follow it."""
+
+    @property
+    def finite(self) -> jax.Array:
+        return self.criticality < jnp.inf
+
+    @property
+    def mean_slope(self) -> jax.Array:
+        mean = self.steepness / max(optax.tree.size(self.step), 1)
+        return jnp.maximum(mean, jnp.finfo(mean.dtype).tiny)
+
+    @property
+    def discrepancy(self) -> jax.Array:
+        """At a repeated point: the noise, as a share of the gradient."""
+        return jnp.where(self.steepness > 0, self.change_size / self.steepness, 0)
+
+    @property
+    def decreases(self) -> jax.Array:
+        """By the trapezoid rule Δf ≈ ½ (g + g⁺)ᵀs, which is exact for quadratics."""
+        return self.slope + self.curvature / 2 <= _SUFFICIENT_DECREASE * self.slope
+
+    @property
+    def best_fraction(self) -> jax.Array:
+        """The multiple of the step at which the slope, taken as linear, vanishes."""
+        return jnp.where(self.curvature > 0, -self.slope / self.curvature, jnp.inf)
+
+    @property
+    def slope_ratio(self) -> jax.Array:
+        return jnp.where(self.slope < 0, 1 + self.curvature / self.slope, 0)
+
+
+def _usable(grads: Packed, previous: Packed) -> Packed:
+    """An infinite slope into a bound is legitimate: keep its sign and its previous size."""
+
+    def on_leaf(g: jax.Array, old: jax.Array) -> jax.Array:
+        size = geometry.at_least(jnp.abs(old), jnp.finfo(g.dtype).tiny)
+        return jnp.where(jnp.abs(g) < jnp.inf, g, jnp.where(g > 0, size, -size))
+
+    return jax.tree.map(on_leaf, grads, previous)
+
+
+def secant_between(
+    base_params: Packed, base_grads: Packed, point: Point, repeated: jax.Array
+) -> Secant:
+    """If the point is `repeated`, the change is the noise, on the variables free to feel it."""
+    grads = _usable(point.grads, base_grads)
+    step = optax.tree.sub(point.params, base_params)
+    chi = geometry.chi(point.grads, point.params, point.box)
+    change = jax.tree.map(
+        lambda s, c, new, old: jnp.where(jnp.where(repeated, c, s) == 0, 0, new - old),
+        step,
+        chi,
+        grads,
+        base_grads,
+    )
+    size = lambda tree: jax.tree.map(jnp.abs, tree)
+    free_slopes = jax.tree.map(lambda c, g: jnp.where(c > 0, jnp.abs(g), 0), chi, point.grads)
+    products = trees.multiply(step, change)
+    sums = [trees.multiply(base_grads, step), products, size(products), size(step), size(change)]
+    measures = trees.totals([*sums, chi, free_slopes], dtype=trees.working_dtype(step))
+    return Secant(grads, step, change, *measures)

@@ -1,0 +1,163 @@
+"""TRInf, the paper's comparison method: a classical trust region in the ∞-norm."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import lax
+
+from jaxbox._box import geometry
+from jaxbox._box.bounds import Box
+from jaxbox._core import meshes, trees
+from jaxbox._core.packing import Layout, Packed
+from jaxbox._core.types import Bound, Tree
+from jaxbox._methods.protocol import Point, Rule, bounded_method
+from jaxbox._parts import calls
+from jaxbox._parts.curvature import with_extra_args
+from jaxbox._parts.krylov import krylov_step
+from jaxbox._parts.part import Part, check_part, convert_state
+from jaxbox._parts.steps import Model, build_model, cauchy_step
+
+_ACCEPT, _EXPAND = 1e-4, 0.95
+
+
+class TrinfState(NamedTuple):
+    radius: jax.Array
+    num_trials: jax.Array
+    """Steps tried, rejected ones included: what the paper counts as iterations."""
+    curvature: Any
+    unjudged: jax.Array
+    """The last criticality, if the step taken there was too small for values to judge; else 0."""
+
+
+class _Trial(NamedTuple):
+    step: Packed
+    radius: jax.Array
+    num_trials: jax.Array
+    settled: jax.Array
+    unjudged: jax.Array
+
+
+def _model(point: Point, grads: Packed, matvec: Any, radius: jax.Array) -> Model:
+    """The model whose linear step follows the gradient, projected, as far as the radius.
+
+    The corner that minimises the linear model would move every variable by the full radius,
+    however small its slope, and so solves fewer problems.
+    """
+    feasible = geometry.relative_to(point.box, point.params)
+    room = geometry.room(grads, point.params, point.box)
+    free = jax.tree.map(lambda g, r: jnp.where(r > 0, g, 0), grads, room)
+    reach = jax.tree.map(lambda g, r: jnp.where(r >= radius, g, 0), grads, room)
+    steepest = trees.max_abs(reach)
+    steepest = jnp.where(steepest > 0, steepest, jnp.finfo(radius.dtype).tiny)
+    downhill = jax.tree.map(lambda g: -radius * jnp.clip(g / steepest, -1, 1), free)
+    radii = jax.tree.map(lambda g: jnp.zeros_like(g) + radius, grads)
+    return build_model(grads, matvec, geometry.clip(downhill, feasible), radii, feasible)
+
+
+def _attempt(
+    last: _Trial,
+    point: Point,
+    model: Model,
+    step: Packed,
+    value: jax.Array,
+    value_fn: Callable[..., Any],
+) -> _Trial:
+    """Tries `step`, and sets the radius by the share of the predicted decrease that it achieves."""
+    layout, info = point.layout, jnp.finfo(value.dtype)
+    trial = layout.given(geometry.land(point.params, step, point.box, layout))
+    achieved, predicted = value - trees.cast(value_fn(trial), info.dtype), -model.value(step)
+    # Near a solution both decreases drown in the value's rounding. Such a step is accepted, and
+    # the next gradient decides whether the radius shrinks.
+    rounding = 10 * info.eps * jnp.abs(value)
+    ratio, unjudged = (achieved + rounding) / (predicted + rounding), predicted < rounding
+    accepted = (ratio >= _ACCEPT) & jnp.isfinite(achieved)
+
+    length, moved = trees.max_abs(step), geometry.exceeds_rounding(step, point.params, layout)
+    collapsed = trees.every(jax.tree.map(jnp.logical_not, moved))
+    expands = (ratio >= _EXPAND) & ~unjudged
+    grown = jnp.where(expands, jnp.maximum(last.radius, 2 * length), last.radius)
+    radius = jnp.where(accepted, grown, jnp.where(collapsed, last.radius, length / 2))
+    return _Trial(
+        step=trees.select(accepted, step, optax.tree.zeros_like(step)),
+        radius=jnp.minimum(radius, info.max / 4),
+        num_trials=optax.safe_increment(last.num_trials),
+        settled=accepted | collapsed,
+        unjudged=unjudged,
+    )
+
+
+def trinf(
+    lower: Bound, upper: Bound, *, curvature: Part | None = None
+) -> optax.GradientTransformationExtraArgs:
+    """A trust region that compares objective values, so it is fast but not for noise.
+
+    It takes gradients and returns steps; `update` needs the extra args `value` and `value_fn`.
+    One update halves the radius, from 1 at first, until a step achieves 1e-4 of the decrease
+    that the model predicts, and doubles it after 0.95. The step is zero only when the radius
+    has collapsed to rounding, which `minimize` reports as stalled.
+
+    Args:
+        lower: None, a scalar, an array or list, or a pytree (prefix) of those.
+        upper: likewise.
+        curvature: the model's Hessian, as for `astr1b`; with one, steps are Krylov steps.
+
+    >>> import jaxbox
+    >>> float(jaxbox.minimize(lambda x: (x - 2) ** 2, 0.5, 0, 1, method=jaxbox.trinf).x)
+    1.0
+    """
+    if curvature is not None:
+        check_part("curvature", curvature, "exact_curvature()")
+    step_rule = cauchy_step() if curvature is None else krylov_step()
+
+    def init(params: Packed, box: Box, layout: Layout) -> TrinfState:
+        radius, curvature_state = jnp.ones((), layout.dtype), calls.init(curvature, params, layout)
+        return TrinfState(radius, jnp.int32(0), curvature_state, jnp.zeros_like(radius))
+
+    def convert(state: TrinfState, change: Callable[[Tree], Tree]) -> TrinfState:
+        return state._replace(curvature=convert_state(curvature, state.curvature, change))
+
+    def propose(
+        point: Point,
+        state: TrinfState,
+        *,
+        value: Any = None,
+        value_fn: Callable[..., jax.Array] | None = None,
+        **extra_args: Any,
+    ) -> tuple[Packed, TrinfState]:
+        if value is None or value_fn is None:
+            raise TypeError(
+                "trinf needs objective values: call `update(grads, state, params, value=..., "
+                "value_fn=...)`, or give `minimize` a `fun`."
+            )
+        grads, layout = trees.finite_part(point.grads), point.layout
+        matvec, curvature_state = calls.curvature(
+            curvature,
+            grads,
+            state.curvature,
+            point.params,
+            layout,
+            extra_args | {"value_fn": value_fn},
+        )
+        objective, value = with_extra_args(value_fn, extra_args), trees.cast(value, layout.dtype)
+        criticality = geometry.chi_norm(grads, point.params, point.box)
+        overshot = (state.unjudged > 0) & (criticality >= state.unjudged)
+
+        def attempt(last: _Trial) -> _Trial:
+            model = _model(point, grads, matvec, last.radius)
+            return _attempt(last, point, model, step_rule.update(model, ())[0], value, objective)
+
+        start = _Trial(
+            step=optax.tree.zeros_like(grads),
+            radius=jnp.where(overshot, state.radius / 2, state.radius),
+            num_trials=state.num_trials,
+            settled=~jnp.isfinite(value),
+            unjudged=jnp.bool(False),
+        )
+        end = lax.while_loop(lambda trial: ~trial.settled, attempt, meshes.adopt(start))
+        unjudged = jnp.where(end.unjudged, criticality, 0)
+        return end.step, TrinfState(end.radius, end.num_trials, curvature_state, unjudged)
+
+    return bounded_method(lower, upper, Rule(init, propose, convert))

@@ -1,0 +1,1 @@
+"""Weights, curvature and steps, from which the trust-region methods are put together."""

@@ -1,0 +1,128 @@
+"""Truncated projected conjugate gradients, from the Cauchy point."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import lax
+
+from jaxbox._box import geometry
+from jaxbox._box.bounds import Box
+from jaxbox._core import meshes, trees
+from jaxbox._core.checks import check_number
+from jaxbox._core.types import Scalar, Tree
+from jaxbox._parts.part import Part, no_state, packable
+from jaxbox._parts.steps import Model
+
+
+class _Iterate(NamedTuple):
+    step: Tree
+    slope: Tree
+    """The model's gradient g + Bs."""
+    direction: Tree
+    residual: jax.Array
+    """The squared norm of the slope on the variables that can follow it."""
+    iteration: jax.Array
+
+
+def _downhill(model: Model, step: Tree, slope: Tree) -> Tree:
+    """Steepest descent, less the variables that a face holds."""
+    return jax.tree.map(
+        lambda s, r, low, high: jnp.where(jnp.where(r > 0, s <= low, s >= high), 0, -r),
+        step,
+        slope,
+        model.lower,
+        model.upper,
+    )
+
+
+def _breakpoints(model: Model, step: Tree, direction: Tree) -> Tree:
+    """The multiple of `direction` at which each variable meets a face; inf if it stays put."""
+    return jax.tree.map(
+        lambda s, d, low, high: jnp.where(d == 0, jnp.inf, (jnp.where(d > 0, high, low) - s) / d),
+        step,
+        direction,
+        model.lower,
+        model.upper,
+    )
+
+
+def _advance(model: Model, now: _Iterate) -> _Iterate:
+    product = model.matvec(now.direction)
+    breakpoints = _breakpoints(model, now.step, now.direction)
+    descent, curvature, nearness, last = trees.totals(
+        [trees.multiply(now.slope, now.direction), trees.multiply(now.direction, product)],
+        [
+            jax.tree.map(lambda t: 1 / jnp.abs(t), breakpoints),
+            jax.tree.map(lambda t: jnp.where(t < jnp.inf, t, 0), breakpoints),
+        ],
+        dtype=now.residual.dtype,
+    )
+    first = 1 / nearness
+    # Without positive curvature the model falls all the way to the far faces.
+    wanted = jnp.where(curvature > 0, jnp.minimum(-descent / curvature, last), last)
+    blocked = wanted >= first
+
+    def along(length: jax.Array) -> Tree:
+        # Overshooting by rounding puts a variable that meets a face exactly on it.
+        slack = 1 + 4 * jnp.finfo(length.dtype).eps
+        moved = jax.tree.map(
+            lambda s, d, t: jnp.where(t <= length * slack, d * jnp.inf, s + length * d),
+            now.step,
+            now.direction,
+            breakpoints,
+        )
+        return geometry.clip(moved, Box(model.lower, model.upper))
+
+    length = jnp.minimum(wanted, first)
+    straight = along(length), trees.axpy(length, product, now.slope)
+
+    def past_the_face() -> tuple[Tree, Tree]:
+        """Bending at the faces fixes many variables at once, when it lowers the model."""
+        step = along(wanted)
+        slope = optax.tree.add(model.grads, model.matvec(step))
+        bent, direct = trees.dots(
+            *((s, optax.tree.add(model.grads, r)) for s, r in ((step, slope), straight))
+        )
+        return trees.select(bent < direct, (step, slope), straight)
+
+    step, slope = lax.cond(blocked, past_the_face, lambda: straight)
+    downhill = _downhill(model, step, slope)
+    residual = trees.dot(downhill, downhill)
+    conjugacy = jnp.where(blocked, 0, residual / now.residual)
+    direction = trees.axpy(conjugacy, now.direction, downhill)
+    return _Iterate(step, slope, direction, residual, now.iteration + 1)
+
+
+def krylov_step(max_iterations: int | None = None, rtol: Scalar = 1e-4) -> Part:
+    """Improves on the Cauchy step by conjugate gradients, within the box and the radius.
+
+    It follows negative curvature to a face, and at a face restarts on the variables still free.
+
+    Args:
+        max_iterations: the most inner iterations; 3n by default.
+        rtol: stop when the model's projected gradient has shrunk by this factor.
+    """
+    if max_iterations is not None:
+        check_number("max_iterations", max_iterations, lambda count: count >= 0, "at least 0")
+    check_number("rtol", rtol, lambda r: r >= 0, "at least 0")
+
+    def update(model: Model, state: tuple[()]) -> tuple[Tree, tuple[()]]:
+        limit = 3 * optax.tree.size(model.grads) if max_iterations is None else max_iterations
+        slope = optax.tree.add(model.grads, model.cauchy_product)
+        downhill = _downhill(model, model.cauchy, slope)
+        at_zero = _downhill(model, optax.tree.zeros_like(slope), model.grads)
+        residual, initial = trees.dots((downhill, downhill), (at_zero, at_zero))
+        target = trees.cast(rtol, initial.dtype) ** 2 * initial
+        end = lax.while_loop(
+            lambda now: (now.residual > target) & (now.iteration < min(limit, 2**31 - 1)),
+            lambda now: _advance(model, now),
+            meshes.adopt(_Iterate(model.cauchy, slope, downhill, residual, jnp.int32(0))),
+        )
+        # Overflow or rounding must not cost the Cauchy decrease.
+        reached = model.value(end.step, optax.tree.sub(end.slope, model.grads))
+        improved = reached <= model.value(model.cauchy, model.cauchy_product)
+        return trees.select(improved, end.step, model.cauchy), state
+
+    return packable(Part(no_state, update))

@@ -1,0 +1,1 @@
+"""The calls that users make: each checks its input and starts the driver."""

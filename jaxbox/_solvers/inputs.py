@@ -1,0 +1,113 @@
+"""Starts, functions, tolerances and methods as people write them."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from jaxbox._box.bounds import Box
+from jaxbox._core import trees
+from jaxbox._core.checks import check_floats, check_number, check_size, is_traced
+from jaxbox._core.types import Key, Tree
+from jaxbox._driver.objective import takes_key
+
+Method: TypeAlias = (
+    Callable[[Any, Any], optax.GradientTransformation] | optax.GradientTransformation
+)
+
+_DEFAULT_HISTORY = 256
+_TOLERANCE_BY_BITS = {64: 1e-7, 32: 1e-4}
+_HALF_PRECISION_TOLERANCE = 1e-2
+
+
+def _is_list_of_numbers(node: Any) -> bool:
+    def is_number(item: Any) -> bool:
+        if is_traced(item):  # Under jit, Python's numbers arrive as weakly typed scalars.
+            return jax.typeof(item).weak_type and item.ndim == 0
+        return isinstance(item, int | float | np.number) or _is_list_of_numbers(item)
+
+    return isinstance(node, list) and bool(node) and all(map(is_number, node))
+
+
+def as_start(x0: Any, name: str = "x0") -> Tree:
+    """Lists of numbers become arrays, and integers floats."""
+
+    def on_leaf(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array) and leaf.dtype == np.float32:
+            return leaf
+        if not isinstance(leaf, list | int | float | np.ndarray | np.generic | jax.Array):
+            return leaf
+        if not isinstance(leaf, jax.Array):
+            traced = is_traced(*jax.tree.leaves(leaf))
+            leaf = jnp.asarray(leaf, float) if traced else np.asarray(leaf)
+        dtype = jax.dtypes.canonicalize_dtype(float if leaf.dtype.kind in "iub" else leaf.dtype)
+        return leaf if leaf.dtype == dtype else leaf.astype(dtype)
+
+    x0 = jax.tree.map(on_leaf, x0, is_leaf=_is_list_of_numbers)
+    if not jax.tree.leaves(x0):
+        raise ValueError(f"`{name}` holds no array to optimise. Give an array or a pytree of them.")
+    check_floats(name, x0)
+    return x0
+
+
+def as_tolerance(tol: Any, x0: Tree) -> Any:
+    if tol is None:
+        bits = min(8 * leaf.dtype.itemsize for leaf in jax.tree.leaves(x0))
+        tol = _TOLERANCE_BY_BITS.get(bits, _HALF_PRECISION_TOLERANCE)
+    check_number("tol", tol, lambda t: t >= 0, "at least 0, or None for the default")
+    dtype = trees.working_dtype(x0)
+    return trees.cast(tol, dtype) if is_traced(tol) else np.asarray(tol, dtype)
+
+
+def as_step_count(max_steps: Any, name: str = "max_steps") -> Any:
+    if is_traced(max_steps):
+        return max_steps.astype(jnp.int32)
+    check_number(name, max_steps, lambda n: n >= 0 and n == np.floor(n), "a whole number >= 0")
+    return np.int32(min(max_steps, np.iinfo(np.int32).max))
+
+
+def as_history(history: Any) -> int:
+    if isinstance(history, bool) or history is None:
+        return _DEFAULT_HISTORY if history else 0
+    if history != 0:
+        check_size("history", history, least=2)
+    return int(history)
+
+
+def as_args(args: Any) -> tuple[Any, ...]:
+    return args if type(args) is tuple else (args,)
+
+
+def check_functions(fun: Any, grad_fn: Any, key: Key, has_aux: bool) -> None:
+    for name, function in (("fun", fun), ("grad_fn", grad_fn)):
+        if function is not None and not callable(function):
+            raise TypeError(f"`{name}` must be a function or None, but got {function!r}.")
+    if fun is None and grad_fn is None:
+        raise ValueError("`fun` and `grad_fn` are both None. Give at least one.")
+    if fun is None and has_aux:
+        raise ValueError("`has_aux` describes `fun`, which is None. Give `fun` or drop `has_aux`.")
+    if key is None:
+        return
+    if not hasattr(key, "dtype"):
+        raise TypeError(f"`key` must come from `jax.random.key(seed)`, but got {key!r}.")
+    if not (takes_key(fun) or takes_key(grad_fn)):
+        raise TypeError("`key` was given, so `fun` or `grad_fn` must take a `key` keyword.")
+
+
+def as_transformation(method: Method, box: Box) -> optax.GradientTransformationExtraArgs:
+    made: Any = method
+    if callable(method):
+        try:
+            made = method(*box)
+        except TypeError as error:
+            error.add_note("`method` is called as `method(lower, upper)`.")
+            raise
+    if not isinstance(made, optax.GradientTransformation):
+        raise TypeError(
+            "`method` must be a callable `(lower, upper) -> transformation`, such as "
+            f"`jaxbox.astr1b`, or a ready one, such as `optax.adam(0.1)`, but got {method!r}."
+        )
+    return optax.with_extra_args_support(made)

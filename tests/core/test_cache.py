@@ -1,0 +1,207 @@
+"""A second call must see every change, and compile only if the computation itself changed."""
+
+import dataclasses
+import functools
+import gc
+import sys
+import types
+import weakref
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxbox
+
+TARGET = 0.0
+SETTINGS = types.ModuleType("settings")
+SETTINGS.__file__ = __file__
+X0 = np.zeros(2, np.float32)
+
+
+def distance(x, target):
+    return jnp.sum((x - target) ** 2)
+
+
+def solve(fun, **options):
+    return jaxbox.minimize(fun, X0, -9, 9, **options).x
+
+
+@pytest.fixture
+def compiles():
+    """The names of the solvers compiled so far."""
+    names = []
+
+    def listen(event, duration, fun_name="", **_):
+        if event.endswith("backend_compile_duration") and fun_name in (
+            "jit(run)",
+            "jit(_multistart)",
+        ):
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+class Model:
+    shift = 0.0
+
+    def __init__(self, target=0.0):
+        self.target = target
+
+    def loss(self, x):
+        return distance(x, self.target + self.shift)
+
+    __call__ = loss
+
+
+@dataclasses.dataclass(slots=True)
+class Slotted:
+    target: float = 0.0
+
+
+def reads_global(x):
+    return distance(x, TARGET)
+
+
+def changing_functions(patch):
+    """name: (fun, args, how to make its minimiser t)."""
+    model, slotted, entries, array = Model(), Slotted(), {"t": [0.0]}, np.zeros(2)
+    single, cell = np.zeros(2, np.float32), 0.0
+    retarget = lambda owner: lambda t: setattr(owner, "target", t)
+    change_global = lambda t: patch.setattr(sys.modules[__name__], "TARGET", t)
+    patch.setitem(sys.modules, "settings", SETTINGS)
+
+    def rebind(t):
+        nonlocal cell
+        cell = jnp.full(2, t)
+
+    return {
+        "object in args": (lambda x, m: distance(x, m.target), (model,), retarget(model)),
+        "callable in args": (lambda x, m: m(x), (model,), retarget(model)),
+        "bound method": (model.loss, (), retarget(model)),
+        "callable object": (model, (), retarget(model)),
+        "partial": (functools.partial(Model.loss, model), (), retarget(model)),
+        "closed-over object": (lambda x: model.loss(x), (), retarget(model)),
+        "slots": (lambda x: distance(x, slotted.target), (), retarget(slotted)),
+        "class attribute": (model, (), lambda t: patch.setattr(Model, "shift", t)),
+        "container": (lambda x: distance(x, entries["t"][0]), (), lambda t: entries.update(t=[t])),
+        "array in place": (lambda x: distance(x, array), (), array.fill),
+        "float32 array in place": (lambda x: distance(x, single), (), single.fill),
+        "rebound cell": (lambda x: distance(x, cell), (), rebind),
+        "global": (reads_global, (), change_global),
+        "global of a callee": (lambda x: reads_global(x), (), change_global),
+        "module attribute": (lambda x: distance(x, SETTINGS.target), (), retarget(SETTINGS)),
+    }
+
+
+@pytest.mark.parametrize("name", changing_functions(pytest.MonkeyPatch()))
+def test_a_change_is_seen_without_compiling(name, monkeypatch, compiles):
+    fun, args, change = changing_functions(monkeypatch)[name]
+    for target in (1.0, 3.0, -2.0):
+        change(target)
+        assert_allclose(solve(fun, args=args), target, atol=1e-3)
+    assert len(compiles) <= 1
+
+
+def test_a_change_of_formula_is_seen():
+    model = types.SimpleNamespace(link=jnp.positive)
+    fun = lambda x: distance(x, model.link(2.0))
+    assert_allclose(solve(fun), 2, atol=1e-3)
+    model.link = jnp.negative
+    assert_allclose(solve(fun), -2, atol=1e-3)
+
+
+def test_a_change_inside_a_loop_body_or_a_c_object_is_seen():
+    for t in (1.0, 2.0):
+        body = lambda _, total, t=t: total + t
+        fun = lambda x, body=body: distance(x, jax.lax.fori_loop(0, 2, body, 0.0))
+        assert_allclose(solve(fun), 2 * t, atol=1e-3)
+    rng, twin = np.random.default_rng(0), np.random.default_rng(0)
+    drawn = lambda x: distance(x, rng.uniform())
+    for _ in range(2):
+        assert_allclose(solve(drawn), twin.uniform(), atol=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["jvp", "vjp"])
+def test_a_change_that_only_a_derivative_rule_holds_is_seen(kind):
+    for t in (1.0, 2.0):
+        if kind == "jvp":
+            fun = jax.custom_jvp(lambda x: 0 * jnp.sum(x))
+            fun.defjvps(lambda tangent, _, x, t=t: jnp.sum((x - t) * tangent))
+        else:
+            fun = jax.custom_vjp(lambda x: 0 * jnp.sum(x))
+            fun.defvjp(lambda x: (0 * jnp.sum(x), x), lambda x, bar, t=t: ((x - t) * bar,))
+        assert_allclose(solve(lambda x, fun=fun: fun(x)), t, atol=1e-3)
+
+
+def test_a_changed_method_is_seen_and_an_equal_one_is_not_compiled(compiles):
+    settings = Model()
+    method = lambda lower, upper: optax.sgd(settings.target)
+    for rate in (0.1, 0.2):
+        settings.target = rate
+        assert_allclose(solve(distance, args=(1.0,), method=method, max_steps=1), 2 * rate)
+    for _ in range(3):
+        solve(distance, args=(1.0,), method=optax.adam(0.1), max_steps=1)
+        curved = functools.partial(jaxbox.astr1b, curvature=jaxbox.exact_curvature())
+        solve(distance, args=(1.0,), method=curved, max_steps=1)
+    assert len(compiles) == 4
+
+
+FRESH = {
+    "lambda": lambda data: lambda x: distance(x, data),
+    "NumPy": lambda data: lambda x: distance(x, np.asarray(data, float)),
+    "number": lambda data: functools.partial(distance, target=float(data[0])),
+    "integer": lambda data: functools.partial(distance, target=int(data[0])),
+    "partial": lambda data: functools.partial(distance, target=data),
+    "bound method": lambda data: Model(data).loss,
+    "jitted": lambda data: jax.jit(lambda x: distance(x, data)),
+    "custom rule": lambda data: lambda x: distance(jax.nn.relu(x + 5), jax.nn.relu(data + 5)),
+    "scan": lambda data: (
+        lambda x: jax.lax.scan(lambda total, t: (total + distance(x, t), None), 0.0, data)[0]
+    ),
+}
+
+
+@pytest.mark.parametrize("name", FRESH)
+def test_a_loop_over_data_sets_compiles_once_and_frees_them(name, compiles):
+    for t in (1.0, 2.0, 0.0, 3.0):
+        data = jnp.full(2, t, jnp.float32)
+        assert_allclose(solve(FRESH[name](data)), t, atol=1e-3)
+        reference = weakref.ref(data)
+        del data
+        gc.collect()
+        assert reference() is None
+    assert len(compiles) <= 1
+
+
+def test_multistart_and_given_gradients_compile_once(compiles):
+    for t in (1.0, 2.0, 3.0):
+        fun = FRESH["lambda"](jnp.full(2, t))
+        best, _ = jaxbox.multistart(None, np.zeros((3, 2)), -9, 9, grad_fn=jax.grad(fun))
+        assert_allclose(best.x, t, atol=1e-3)
+    assert compiles == ["jit(_multistart)"]
+
+
+def test_an_object_in_args_is_freed():
+    fun, model = lambda x, m: distance(x, m.target), Slotted(jnp.ones(2))
+    solve(fun, args=(model,))
+    reference = weakref.ref(model.target)
+    del model
+    gc.collect()
+    assert reference() is None
+
+
+def test_the_same_function_is_traced_once_for_each_setting_of_jax():
+    traces = []
+    fun = functools.partial(lambda x, t, u: traces.append(1) or distance(x, t + u), u=jnp.ones(2))
+    for t in (1.0, 2.0):
+        assert_allclose(solve(fun, args=(jnp.full(2, t),)), t + 1, atol=1e-3)
+    assert len(traces) == 1
+    with jax.default_matmul_precision("highest"):
+        solve(fun, args=(jnp.full(2, t),))
+    assert len(traces) == 2

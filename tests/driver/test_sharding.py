@@ -1,0 +1,148 @@
+"""On four virtual CPU devices, against the answer on one."""
+
+import contextlib
+import itertools
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
+from numpy.testing import assert_allclose
+
+import jaxbox
+from tests.helpers import METHODS, flat, rosenbrock
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+@pytest.fixture(params=["auto", "explicit", "explicit, not set"])
+def shard(request):
+    kind = AxisType.Auto if request.param == "auto" else AxisType.Explicit
+    mesh = jax.make_mesh((4,), ("d",), (kind,))
+    with jax.set_mesh(mesh) if request.param == "explicit" else contextlib.nullcontext():
+        place = lambda leaf: jax.device_put(leaf, NamedSharding(mesh, P("d") if leaf.ndim else P()))
+        yield lambda tree: jax.tree.map(place, tree)
+
+
+def problem(rows):
+    rng = np.random.default_rng(0)
+    target = {
+        "w": rng.standard_normal((rows, 3)),
+        "b": rng.standard_normal(rows),
+        "s": np.array(0.3),
+    }
+    return (
+        optax.tree.scale(0.1, target),
+        jax.tree.map(lambda t: -np.abs(t[::-1] if t.ndim else t), target),
+        target,
+    )
+
+
+def fun(x, target):
+    errors = jax.tree.leaves(optax.tree.sub(x, target))
+    return sum(jnp.sum(e**2 + e**4) for e in errors) + jnp.mean(x["b"]) ** 2
+
+
+def solver(method):
+    def solve(x0, lower, target):
+        return jaxbox.minimize(fun, x0, lower, 0.5, args=(target,), method=method, max_steps=10)
+
+    return solve
+
+
+def assert_nothing_large_moves(compiled, size):
+    pattern = r"= (.*?) (?:all-gather|all-reduce|all-to-all|collective-permute)[-a-z]*\("
+    for outputs in re.findall(pattern, compiled.as_text()):
+        for shape in re.findall(r"\[([\d,]+)\]", outputs):
+            assert np.prod([int(n) for n in shape.split(",")]) < size, outputs
+
+
+@pytest.mark.parametrize(
+    ("shard", "method"),
+    [
+        *itertools.product(
+            ["auto", "explicit"], ["quasi_newton", "astr1b_exact", "astr1b_krylov", "trinf"]
+        ),
+        ("explicit, not set", "quasi_newton"),
+    ],
+    indirect=["shard"],
+)
+def test_parameters_and_state_stay_sharded(shard, method):
+    solve, inputs = solver(METHODS[method]), problem(256)
+    compiled = jax.jit(solve).lower(*shard(inputs)).compile()
+    result = compiled(*shard(inputs))
+    assert "all-reduce" in compiled.as_text()
+    assert_nothing_large_moves(compiled, 64)
+    for leaf in jax.tree.leaves(result):
+        if 256 in leaf.shape:
+            assert leaf.addressable_shards[0].data.size == leaf.size // 4
+    assert_allclose(flat(result.x), flat(solve(*jax.device_get(inputs)).x), atol=1e-6)
+
+
+@pytest.mark.parametrize("shard", ["auto", "explicit"], indirect=True)
+def test_a_tiny_problem_with_the_full_matrix(shard):
+    solve, inputs = solver(jaxbox.quasi_newton), problem(4)
+    result = solve(*shard(inputs))
+    assert not result.x["w"].sharding.is_fully_replicated
+    assert_allclose(flat(result.x), flat(solve(*jax.device_get(inputs)).x), atol=1e-6)
+
+
+@pytest.mark.parametrize("shard", ["auto", "explicit"], indirect=True)
+def test_derivatives(shard):
+    def outer(target, x0):
+        return jnp.sum(jaxbox.minimize(fun, x0, -0.5, 0.5, args=(target,)).x["b"] ** 2)
+
+    x0, _, target = jax.device_get(problem(256))
+    assert_allclose(
+        flat(jax.grad(outer)(*shard((target, x0)))), flat(jax.grad(outer)(target, x0)), atol=1e-6
+    )
+
+
+@pytest.mark.parametrize(
+    ("shard", "size"),
+    [("auto", 40), ("explicit", 40), ("explicit, not set", 3)],
+    indirect=["shard"],
+)
+def test_starts(shard, size):
+    starts = np.random.default_rng(0).uniform(0, 0.7, (16, size))
+    solve = lambda starts: jaxbox.multistart(rosenbrock, starts, 0, 0.7)
+    compiled = jax.jit(solve).lower(shard(starts)).compile()
+    best, results = compiled(shard(starts))
+    assert results.x.addressable_shards[0].data.shape == (4, size)
+    assert_nothing_large_moves(compiled, starts.size)
+    assert_allclose(best.value, solve(starts).best.value)
+
+
+@pytest.mark.parametrize("shard", ["auto", "explicit"], indirect=True)
+def test_a_loop_joins_small_leaves_and_gathers_no_large_one(shard):
+    params = shard({"large": np.zeros((512, 4)), "small": [np.zeros(4) for _ in range(8)]})
+    optimiser = jaxbox.quasi_newton(0, 1)
+    state = optimiser.init(params)
+    assert sorted(leaf.size for leaf in jax.tree.leaves(state.accepted_grads)) == [32, 2048]
+
+    def step(params, state):
+        updates, state = optimiser.update(optax.tree.full_like(params, -1.0), state, params)
+        return optax.apply_updates(params, updates), state
+
+    compiled = jax.jit(step).lower(params, state).compile()
+    assert_nothing_large_moves(compiled, 512)
+    moved, _ = compiled(params, state)
+    assert moved["large"].addressable_shards[0].data.shape == (128, 4)
+    assert (flat(moved) > 0).all()
+
+
+@pytest.mark.parametrize("shard", ["auto", "explicit"], indirect=True)
+def test_a_state_moves_between_devices(shard):
+    """On a mesh more leaves stay whole, so the state has other blocks."""
+    x0, lower, target = problem(256)
+    plain = jaxbox.minimize(fun, x0, lower, 0.5, args=(target,), max_steps=4)
+    expected = jaxbox.minimize(fun, x0, lower, 0.5, args=(target,), max_steps=10)
+    x0, lower, target = shard((x0, lower, target))
+    state = jax.device_get(plain.state)
+    resumed = jaxbox.minimize(fun, x0, lower, 0.5, args=(target,), max_steps=6, state=state)
+    assert resumed.x["w"].addressable_shards[0].data.shape == (64, 3)
+    assert_allclose(flat(resumed.x), flat(expected.x), atol=1e-6)

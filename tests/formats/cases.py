@@ -1,0 +1,118 @@
+"""The runs whose checkpoints are kept. It uses only what every release has, so any can run it."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+import jaxbox
+
+PAUSE, LOWER, UPPER = 12, -2, 0.8
+
+
+class Head(NamedTuple):
+    """Its fields are out of alphabetical order, which a restored dict forgets."""
+
+    weight: jax.Array
+    bias: jax.Array
+
+
+def _tree():
+    # Eleven entries, since "10" sorts before "2".
+    layers = [jnp.full((1,), 0.05 * i, jnp.float32) for i in range(11)]
+    head = Head(jnp.array([[0.1, -0.2], [0.3, 0.0]], jnp.float32), jnp.float32(-0.4))
+    return {"layers": layers, "head": head}
+
+
+def _mixed():
+    return {"half": jnp.zeros(2, jnp.bfloat16), "single": jnp.linspace(-1, 0, 4, dtype="float32")}
+
+
+def _array():
+    return jnp.linspace(-1, 0.5, 6, dtype="float32").reshape(2, 3)
+
+
+def _quadratic(size):
+    """The root of the Hessian, and the minimiser without bounds."""
+    root = np.eye(size) * np.linspace(1, 3, size) - 0.9 * np.eye(size, k=1)
+    return root.astype(np.float32), np.linspace(1.2, -0.9, size, dtype=np.float32)
+
+
+def least_squares_form(size):
+    root, centre = _quadratic(size)
+    return root.astype(float), (root @ centre).astype(float)
+
+
+def fun(x):
+    vector = jnp.concatenate([leaf.astype("float32").ravel() for leaf in jax.tree.leaves(x)])
+    root, centre = _quadratic(vector.size)
+    return jnp.sum((root @ (vector - centre)) ** 2)
+
+
+def _chain(lower, upper):
+    return optax.chain(optax.clip_by_global_norm(100), jaxbox.quasi_newton(lower, upper, memory=3))
+
+
+def _partition(lower, upper):
+    parts = {
+        "fast": jaxbox.quasi_newton(lower, upper),
+        "plain": jaxbox.astr1b(lower, upper, measure="gradient"),
+        "unused": jaxbox.quasi_newton(lower, upper),
+    }
+    return optax.partition(parts, {"layers": "plain", "head": "fast"})
+
+
+def _kept(lower, upper):
+    return optax.chain(optax.sgd(0.02, momentum=0.5), jaxbox.keep_in_box(lower, upper))
+
+
+_astr1b = lambda **options: functools.partial(jaxbox.astr1b, measure="gradient", **options)
+
+CASES = {
+    "full_matrix": (jaxbox.quasi_newton, _tree),
+    "limited_memory": (functools.partial(jaxbox.quasi_newton, memory=3), _tree),
+    "one_array": (functools.partial(jaxbox.quasi_newton, memory=2), _array),
+    "mixed_dtypes": (jaxbox.quasi_newton, _mixed),
+    "astr1b": (_astr1b(), _tree),
+    "astr1b_exact": (_astr1b(curvature=jaxbox.exact_curvature()), _tree),
+    "astr1b_lbfgs": (
+        _astr1b(curvature=jaxbox.lbfgs_curvature(3), step=jaxbox.krylov_step()),
+        _tree,
+    ),
+    "trinf": (jaxbox.trinf, _tree),
+    "trinf_lbfgs": (functools.partial(jaxbox.trinf, curvature=jaxbox.lbfgs_curvature(3)), _tree),
+    "chain": (_chain, _tree),
+    "partition": (_partition, _tree),
+    "keep_in_box": (_kept, _tree),
+}
+
+
+def solve(name, **options):
+    method, start = CASES[name]
+    return jaxbox.minimize(fun, start(), LOWER, UPPER, method=method, history=8, **options)
+
+
+def optimiser_of(name):
+    return CASES[name][0](LOWER, UPPER)
+
+
+def train(name, params, state, steps):
+    optimiser = optimiser_of(name)
+
+    def step(carry, _):
+        params, state = carry
+        value, grads = jax.value_and_grad(fun)(params)
+        updates, state = optimiser.update(grads, state, params, value=value, value_fn=fun)
+        return (optax.apply_updates(params, updates), state), None
+
+    return jax.lax.scan(step, (params, state), length=steps)[0]
+
+
+def solve_lanes(**options):
+    starts = jax.tree.map(lambda leaf: jnp.stack([leaf, -leaf / 2]), _tree())
+    method = CASES["limited_memory"][0]
+    solve = lambda x0: jaxbox.minimize(fun, x0, LOWER, UPPER, method=method, **options)
+    return jax.vmap(solve)(starts)

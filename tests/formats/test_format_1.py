@@ -1,0 +1,158 @@
+"""Files that release f9bb919 wrote (see `write.py`) must load whole, and their runs go on."""
+
+import functools
+import pickle
+import subprocess
+import sys
+import tarfile
+from pathlib import Path
+
+import chex
+import flax.serialization
+import jax
+import numpy as np
+import orbax.checkpoint
+import pytest
+import scipy.optimize
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxbox
+from tests.formats import cases
+from tests.helpers import flat
+
+FOLDER = Path(__file__).parent / "format_1"
+every_case = pytest.mark.parametrize("name", cases.CASES)
+
+
+@pytest.fixture(scope="module")
+def files(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("orbax")
+    with tarfile.open(FOLDER / "orbax.tar.gz") as archive:
+        archive.extractall(folder, filter="data")
+    with orbax.checkpoint.PyTreeCheckpointer() as checkpointer:
+        # As NumPy arrays, since the devices that wrote them may have other names here.
+        as_numpy = lambda _: orbax.checkpoint.RestoreArgs(restore_type=np.ndarray)
+        how = jax.tree.map(as_numpy, checkpointer.metadata(folder).item_metadata.tree)
+        restored = checkpointer.restore(folder, restore_args=how)
+    return {
+        "pickle": pickle.loads((FOLDER / "states.pickle").read_bytes()),
+        "flax": flax.serialization.msgpack_restore((FOLDER / "states.msgpack").read_bytes()),
+        "orbax": restored,
+    }
+
+
+@functools.cache
+def results():
+    return pickle.loads((FOLDER / "results.pickle").read_bytes())
+
+
+def assert_is_the_answer(x):
+    form = cases.least_squares_form(flat(x).size)
+    expected = scipy.optimize.lsq_linear(*form, (cases.LOWER, cases.UPPER), method="bvls").x
+    half = any(leaf.dtype.itemsize == 2 for leaf in jax.tree.leaves(x))
+    assert_allclose(flat(x), expected, atol=0.02 if half else 2e-3)
+
+
+def assert_nothing_is_lost(raw, state):
+    """Every number of the file is somewhere in the state."""
+    assert np.isin(flat(raw), flat(state)).all()
+
+
+@every_case
+def test_a_solve_resumes_from_every_kind_of_file(name, files):
+    old = results()[name]
+    like = jax.eval_shape(lambda: cases.solve(name, max_steps=0).state)
+    states = [jaxbox.migrate_state(kind[name]["run"], like) for kind in files.values()]
+    chex.assert_trees_all_equal_shapes_and_dtypes(like, *states)
+    chex.assert_trees_all_equal(*jax.tree.map(np.nan_to_num, states))
+    assert_nothing_is_lost(
+        jax.tree.map(np.nan_to_num, files["flax"][name]["run"]),
+        jax.tree.map(np.nan_to_num, states[0]),
+    )
+
+    paused, finished = (cases.solve(name, state=old.state, max_steps=n) for n in (0, 5000))
+    chex.assert_trees_all_equal(paused.x, old.x)
+    assert (paused.num_steps, paused.num_grads) == (cases.PAUSE, old.num_grads + 1)
+    jax.tree.map(assert_array_equal, paused.history, old.history)
+    assert_is_the_answer(finished.x)
+
+
+@every_case
+def test_a_loop_goes_on_from_every_kind_of_file(name, files):
+    saved = files["pickle"][name]
+    like = cases.optimiser_of(name).init(saved["params"])
+    states = [jaxbox.migrate_state(kind[name]["optimiser"], like) for kind in files.values()]
+    # A pickled state needs no call at all.
+    chex.assert_trees_all_equal(saved["optimiser"], *states, strict=True)
+    assert_nothing_is_lost(files["flax"][name]["optimiser"], states[0])
+    assert_is_the_answer(cases.train(name, saved["params"], states[0], 1000)[0])
+
+
+def in_leaf_order(raw, rows=()):
+    """Flax's dict for `cases._tree`, as the vector that `cases.fun` sees."""
+    leaves = [
+        raw["head"]["weight"],
+        raw["head"]["bias"],
+        *(raw["layers"][str(i)] for i in range(11)),
+    ]
+    return np.concatenate([np.reshape(leaf, (*rows, -1)) for leaf in leaves], axis=-1)
+
+
+def test_learnt_curvature_arrives_in_order(files):
+    def migrated(name):
+        raw = files["flax"][name]["optimiser"]
+        like = cases.optimiser_of(name).init(files["pickle"][name]["params"])
+        return raw, jaxbox.migrate_state(raw, like)
+
+    raw, state = migrated("full_matrix")
+    assert raw["inverse"]["matrix"].any()
+    assert_array_equal(state.inverse.matrix, raw["inverse"]["matrix"])
+    assert_array_equal(flat(state.accepted_grads), in_leaf_order(raw["accepted_grads"]))
+    for name, field in (("limited_memory", "inverse"), ("trinf_lbfgs", "curvature")):
+        raw, state = migrated(name)
+        for rows in ("steps", "changes"):
+            expected = in_leaf_order(raw[field][rows], rows=(3,))
+            assert expected.any()
+            assert_array_equal(flat(getattr(getattr(state, field), rows)), expected.ravel())
+
+
+def test_a_vmapped_state_resumes(files):
+    like = jax.eval_shape(lambda: cases.solve_lanes(max_steps=0).state)
+    states = [jaxbox.migrate_state(kind["lanes"]["run"], like) for kind in files.values()]
+    chex.assert_trees_all_equal(*states)
+    method, start = cases.CASES["limited_memory"]
+    resume = lambda state: jaxbox.minimize(
+        cases.fun, start(), cases.LOWER, cases.UPPER, method=method, state=state
+    )
+    finished = jax.vmap(resume)(states[0])
+    assert (finished.num_steps > cases.PAUSE).all()
+    for lane in range(2):
+        assert_is_the_answer(jax.tree.map(lambda leaf, lane=lane: leaf[lane], finished.x))
+
+
+def test_pickles_load_in_a_program_that_has_not_imported_jaxbox():
+    script = """
+import pickle, sys
+results = pickle.load(open(sys.argv[1], "rb"))
+assert results["multistart"].best.message.startswith("Converged")
+assert results["status"].name == "STALLED"
+x, value, *_, history = results["chain"]
+num_steps, num_grads, criticality = history
+"""
+    command = [sys.executable, "-c", script, FOLDER / "results.pickle"]
+    subprocess.run(command, check=True, cwd=FOLDER.parents[2])
+
+
+@pytest.mark.parametrize(
+    ("saved", "like", "message"),
+    [
+        ("astr1b", "full_matrix", "`saved` must be a state of the method"),
+        ("limited_memory", "full_matrix", r"at `\.inverse\.steps`"),
+        ("one_array", "limited_memory", r"at `\.accepted_params`"),
+        ("astr1b_lbfgs", "astr1b", r"at `\.curvature`"),
+    ],
+)
+def test_another_methods_state_is_refused(saved, like, message, files):
+    like = cases.optimiser_of(like).init(cases.CASES[like][1]())
+    with pytest.raises(ValueError, match=message):
+        jaxbox.migrate_state(files["flax"][saved]["optimiser"], like)

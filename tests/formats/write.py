@@ -1,0 +1,43 @@
+"""Writes the checkpoints of a release. Run it with that release installed, away from this one:
+
+git worktree add ../release f9bb919 && cp -r tests/formats ../release/tests/
+cd ../release && python -m tests.formats.write "$OLDPWD/tests/formats/format_1"
+"""
+
+import pickle
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+import flax.serialization
+import orbax.checkpoint
+
+import jaxbox
+from tests.formats import cases
+
+
+def main(folder):
+    results, states = {}, {}
+    for name, (_, start) in cases.CASES.items():
+        results[name] = cases.solve(name, max_steps=cases.PAUSE, tol=0)
+        params, state = cases.train(
+            name, start(), cases.optimiser_of(name).init(start()), cases.PAUSE
+        )
+        states[name] = {"run": results[name].state, "params": params, "optimiser": state}
+    states["lanes"] = {"run": cases.solve_lanes(max_steps=cases.PAUSE, tol=0).state}
+    results["multistart"] = jaxbox.multistart(cases.fun, [[0.0, 0], [0.5, -1]], -2, 2, tol=1e-3)
+    results["status"] = jaxbox.Status.STALLED
+
+    (folder / "results.pickle").write_bytes(pickle.dumps(results))
+    (folder / "states.pickle").write_bytes(pickle.dumps(states))
+    (folder / "states.msgpack").write_bytes(flax.serialization.to_bytes(states))
+    with tempfile.TemporaryDirectory() as scratch:
+        with orbax.checkpoint.StandardCheckpointer() as checkpointer:
+            checkpointer.save(Path(scratch) / "states", states)
+        (Path(scratch) / "states" / "commit_success.txt").write_text("")  # It names the folder.
+        shutil.make_archive(folder / "orbax", "gztar", Path(scratch) / "states")
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]).resolve())

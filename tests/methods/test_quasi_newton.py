@@ -1,0 +1,176 @@
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import scipy.optimize
+from numpy.testing import assert_allclose
+
+import jaxbox
+from benchmarks.problems import minibatch
+from jaxbox._methods.quasi_newton import inverse_hessian, watchdog
+from tests.helpers import exact, hand_loop, rosenbrock
+
+each_form = pytest.mark.parametrize("size", [5, 50], ids=["full matrix", "limited memory"])
+
+
+@pytest.mark.parametrize("memory", [2, 3])
+@pytest.mark.usefixtures("x64")
+def test_inverse_hessian_is_the_bfgs_recursion(memory):
+    rng = np.random.default_rng(0)
+    as_tree = lambda v: {"a": jnp.asarray(v[:2]), "b": jnp.asarray(v[2:]).reshape(2, 2)}
+    root, diagonal, vector = (
+        rng.standard_normal((9, 6)),
+        rng.uniform(1, 2, 6),
+        rng.standard_normal(6),
+    )
+    inverse, pairs = inverse_hessian.init(as_tree(vector), memory), []
+    for good in (True, True, False, True, True, True):
+        s = rng.standard_normal(6)
+        s /= np.linalg.norm(root @ s)
+        pair = [good * s, good * root.T @ root @ s]
+        pairs += [pair] * good
+        inverse = inverse_hessian.learn(inverse, jnp.bool(good), *map(as_tree, (*pair, diagonal)))
+        matrix = np.diag(diagonal)
+        for s, y in pairs[-memory + (not good) :] if memory == 2 else pairs:
+            shear = np.eye(6) - np.outer(s, y)
+            matrix = shear @ matrix @ shear.T + np.outer(s, s)
+        product = inverse_hessian.apply(inverse, as_tree(vector), as_tree(diagonal))
+        jax.tree.map(assert_allclose, product, as_tree(matrix @ vector))
+
+
+@each_form
+def test_lands_exactly_on_active_bounds(dtype, size):
+    rng = np.random.default_rng(size)
+    fun = lambda x, matrix, target: jnp.sum((matrix @ x - target) ** 2) / size
+    low, high = dtype(-0.1), dtype(0.3)
+    for _ in range(10):
+        data = rng.standard_normal((2 * size, size)), 2 * rng.standard_normal(2 * size)
+        expected = scipy.optimize.lsq_linear(*data, (low, high), method="bvls")
+        result = jaxbox.minimize(fun, np.zeros(size), low, high, args=data)
+        assert result.success
+        assert_allclose(result.x, expected.x, atol=2e-3)
+        assert (result.x[expected.active_mask < 0] == low).all()
+        assert (result.x[expected.active_mask > 0] == high).all()
+
+
+@each_form
+def test_scales_from_1e_minus_9_to_1e9(dtype, size):
+    centre, curvatures = np.linspace(0.5, 1.5, size), np.linspace(1, 30, size)
+
+    def fun(x, height, width):
+        u = x / width - centre
+        return height * (jnp.sum(curvatures * u**2 + u**4) + jnp.sum(jnp.diff(u) ** 2))
+
+    for height in (1e-9, 1.0, 1e9):
+        for width in (1e-9, 1.0, 1e9):
+            for start in (0, 3):
+                options = {"args": (height, width), "tol": 1e-3 * height / width}
+                result = jaxbox.minimize(fun, np.full(size, start * width), None, None, **options)
+                assert result.success, (height, width)
+                assert result.num_grads < 150
+                assert_allclose(result.x / width, centre, atol=1e-3)
+
+
+@each_form
+def test_barrier_at_every_bound(dtype, size):
+    weights = np.geomspace(1e-3, 1, size)
+    result = jaxbox.minimize(lambda x: jnp.sum(x - weights * jnp.log(x)), np.full(size, 2), 0, None)
+    assert result.success
+    assert_allclose(result.x, weights, rtol=0.1)
+
+
+@pytest.mark.parametrize("size", [10_000, 200_000])
+@pytest.mark.usefixtures("x64")
+def test_long_float32_pairs_still_give_float64_accuracy(size):
+    centre, curvatures = np.cos(np.arange(size)), np.geomspace(1, 1e6, size)
+    fun = lambda x: jnp.sum(curvatures * (x - centre) ** 2) + jnp.sum(jnp.diff(x - centre) ** 2)
+    result = jaxbox.minimize(fun, np.zeros(size), -2, 2, tol=1e-6, max_steps=300)
+    assert result.success
+    assert_allclose(result.x, centre, rtol=0, atol=1e-6)
+
+
+def test_runs_in_a_plain_loop():
+    path, state = hand_loop(
+        jaxbox.quasi_newton(-2, 0.8), exact(rosenbrock), jnp.array([-1.2, 0.5]), 100
+    )
+    assert_allclose(path[-1], [0.8, 0.64], atol=1e-5)
+    assert_allclose(state.accepted_params, [0.8, 0.64], atol=1e-5)
+
+
+def test_returns_accepted_points_never_trials():
+    """On a quadratic the acceptance test is exact, so accepted values can only fall."""
+    fun = lambda x: jnp.sum(np.geomspace(1, 1e4, 30) * jnp.cumsum(x) ** 2)
+    x0 = jnp.cos(jnp.arange(30.0))
+    trials = jax.vmap(fun)(hand_loop(jaxbox.quasi_newton(None, None), exact(fun), x0, 40)[0])
+    assert (np.diff(trials) > 0).any()
+    solve = functools.partial(jaxbox.minimize, None, x0, None, None, grad_fn=jax.grad(fun))
+    assert (np.diff([fun(solve(max_steps=steps).x) for steps in range(40)]) <= 0).all()
+
+
+def test_minibatch_error_beats_projected_adagrad():
+    problem = minibatch.least_squares(0.5)
+    gradient, x0 = jax.grad(problem.batch_loss), jnp.zeros(100)
+    adagrad = optax.chain(optax.adagrad(1.0), jaxbox.keep_in_box(0, None))
+    ours, theirs = (
+        problem.error(hand_loop(optimiser, gradient, x0, 5000)[0][-1])
+        for optimiser in (jaxbox.quasi_newton(0, None), adagrad)
+    )
+    assert ours < theirs / 3
+
+
+@pytest.mark.parametrize("size", [1, 5, 50])
+@pytest.mark.parametrize("noise", [1e-3, 1.0])
+def test_additive_noise_is_averaged_away(size, noise):
+    target, lower = np.resize([0.5, -1.0], size), np.resize([-np.inf, 0], size)
+    grad_fn = lambda x, key: x - target + noise * jax.random.normal(key, x.shape)
+    solve = lambda key: jaxbox.minimize(
+        None, np.full(size, 3), lower, None, grad_fn=grad_fn, key=key, tol=0, max_steps=3000
+    )
+    ends = jax.vmap(solve)(jax.random.split(jax.random.key(0), 20)).x
+    assert np.sqrt(np.mean((ends - np.maximum(target, lower)) ** 2)) < 0.15 * noise
+
+
+@pytest.mark.usefixtures("x64")
+def test_falls_back_under_noise_and_returns_when_it_ends():
+    optimiser, x0 = jaxbox.quasi_newton(-2, 2), jnp.full(6, 0.5)
+
+    def step(carry, noise):
+        x, state = carry
+        updates, state = optimiser.update(jax.grad(rosenbrock)(x) + noise, state, x)
+        return (x + updates, state), state.watchdog.mode
+
+    noise = 5 * np.random.default_rng(0).standard_normal((800, 6))
+    noise[500:] = 0
+    (x, _), modes = jax.lax.scan(step, (x0, optimiser.init(x0)), noise)
+    assert np.mean(modes[200:500] == watchdog.FALLBACK) > 0.8
+    assert_allclose(x, 1, atol=1e-7)
+
+
+def watch(readings):
+    """The watchdog's modes when every step is accepted and no probe finds noise."""
+
+    def step(old, criticality):
+        recalled = old.wants_probe(jnp.float32(1))
+        report = watchdog.Report(
+            accepted=~recalled,
+            probe_next=recalled,
+            moved=jnp.bool(True),
+            criticality=criticality,
+            length=jnp.float32(1),
+            discrepancy=jnp.float32(0),
+        )
+        new = watchdog.update(old, report)
+        return new, new.mode
+
+    return np.asarray(jax.lax.scan(step, watchdog.init(np.float32), jnp.asarray(readings))[1])
+
+
+def test_only_a_halving_ends_the_last_fallback():
+    """The convergence guarantee rests on this."""
+    modes = watch(np.concatenate([np.linspace(1, 0.51, 100_000), np.full(10, 0.4)]))
+    assert np.mean(modes[:20_000] == watchdog.FAST) > 0.95
+    assert (modes[30_000:100_000] == watchdog.FALLBACK).all()
+    assert (modes[100_000:] == watchdog.FAST).all()

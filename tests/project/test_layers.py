@@ -1,0 +1,33 @@
+import ast
+from pathlib import Path
+
+import jaxbox
+
+PACKAGE = Path(jaxbox.__file__).parent
+LAYERS = ["_core", "_box", "_parts", "_methods", "_driver", "_solvers", "_formats"]
+RESUMING = ("_driver/resume.py", "_formats")
+
+
+def imported_by(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+def test_every_file_is_in_a_layer():
+    entries = {path.relative_to(PACKAGE).parts[0] for path in PACKAGE.rglob("*.py")}
+    assert entries == {*LAYERS, "__init__.py"}
+
+
+def test_imports_point_one_way():
+    crossings = {
+        (path.relative_to(PACKAGE).as_posix(), name.split(".")[1])
+        for rank, layer in enumerate(LAYERS)
+        for path in (PACKAGE / layer).rglob("*.py")
+        for name in imported_by(path)
+        if name.split(".")[0] == "jaxbox" and name.split(".")[1] not in LAYERS[: rank + 1]
+    }
+    assert crossings == {RESUMING}
