@@ -43,9 +43,8 @@ def _leaf(saved: Any, like: Any, path: str, *, repacking: bool) -> Any:
     if not isinstance(saved, jax.Array | np.ndarray | np.generic | int | float):
         raise _Mismatch(path, f"it has {type(saved).__name__} where an array belongs")
     found, wanted = jax.typeof(saved), jax.typeof(like)
-    if found.shape != wanted.shape or not (
-        repacking or found.weak_type or found.dtype == wanted.dtype
-    ):
+    dtype_fits = repacking or found.weak_type or found.dtype == wanted.dtype
+    if found.shape != wanted.shape or not dtype_fits:
         raise _Mismatch(path, f"it has {found.str_short()} where {wanted.str_short()} belongs")
     return jnp.asarray(saved, wanted.dtype)
 
@@ -88,7 +87,8 @@ def _packed(saved: Any, like: Packed, params: Tree, path: str) -> Packed:
     for _ in lead:
         pack = jax.vmap(pack)
     wanted = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(lead + leaf.shape, dtype), source)
-    return pack(_filled(saved, wanted, None, path, repacking=True))
+    blocks = jax.tree.leaves(pack(_filled(saved, wanted, None, path, repacking=True)))
+    return jax.tree.unflatten(jax.tree.structure(like), blocks)  # Flax nnx wraps each block.
 
 
 def _history(saved: Any, path: str) -> History | None:
@@ -120,10 +120,9 @@ def _filled(saved: Any, like: Any, params: Tree, path: str, *, repacking: bool =
     if is_packed(like) and not repacking:
         return _packed(saved, like, params, path)
     if is_leaf(like):
-        of_no_parameters = params is not None and not jax.tree.leaves((params, saved))
-        return (
-            _zeros_like(like) if of_no_parameters else _leaf(saved, like, path, repacking=repacking)
-        )
+        if params is not None and not jax.tree.leaves((params, saved)):
+            return _zeros_like(like)  # It only stands in for the blocks of no parameters.
+        return _leaf(saved, like, path, repacking=repacking)
 
     children, params = children_of(like), _parameters_in(like, params)
     if is_leaf(saved) and not is_wrapper(children, like):
