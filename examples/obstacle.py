@@ -25,7 +25,7 @@ def main(size: int = 100, picture: str = "obstacle.png") -> jaxbox.Result:
         0.25 - 5 * ((x - 0.3) ** 2 + (y - 0.5) ** 2), 0.18 - 9 * ((x - 0.75) ** 2 + (y - 0.5) ** 2)
     )
 
-    result = jaxbox.minimize(area, jnp.zeros((size, size)), lower=domes, upper=None, tol=0.1)
+    result = jaxbox.minimize(area, jnp.zeros((size, size)), lower=domes, upper=None)
 
     touching = result.x == domes
     print(result.message)

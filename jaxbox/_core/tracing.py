@@ -36,6 +36,12 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
             yield from equations(inner)
 
 
+def calls_out(jaxpr: Jaxpr) -> bool:
+    """Whether a result may come from code that JAX cannot see."""
+    names = ("pure_callback", "io_callback", "ffi_call")
+    return any(equation.primitive.name in names for equation in equations(jaxpr))
+
+
 def hessian_product(grad_fn: Callable[[Tree], Tree], params: Tree) -> Callable[[Tree], Tree]:
     """v ↦ Hv by `jax.jvp`, or by `jax.vjp` where a `custom_vjp` rule forbids forward mode."""
     gradient, jaxpr = hoist(lambda x: trees.cast_like(grad_fn(x), x), params)

@@ -141,6 +141,11 @@ def select(condition: jax.Array, chosen: Tree, other: Tree) -> Tree:
     return jax.tree.map(lambda a, b: lax.select(condition, a, b), chosen, other)
 
 
+def unzip(tuples: Tree, like: Tree) -> tuple[Tree, ...]:
+    """From a tree like `like` with a tuple for each leaf, a tuple of trees."""
+    return tuple(jax.tree.transpose(jax.tree.structure(like), None, tuples))
+
+
 def finite_part(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), tree)
 

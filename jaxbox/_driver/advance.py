@@ -5,32 +5,25 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from jaxbox._box import geometry
-from jaxbox._box.bounds import Box
-from jaxbox._core import trees
-from jaxbox._core.packing import Layout, Packed
-from jaxbox._driver import history, stopping
+from jaxbox._core import control
+from jaxbox._core.packing import Packed
+from jaxbox._driver import gains, history, probes, stopping, values
 from jaxbox._driver.history import History
-from jaxbox._driver.state import Run, Sample, rounding_of
-from jaxbox._methods.protocol import find_verdict
+from jaxbox._driver.state import Run, Sample, Setting
+from jaxbox._driver.survey import stride, survey
+from jaxbox._methods.protocol import Hints, find_verdict, nodes_of
 
-Update = Callable[[Packed, Any, Packed], tuple[Packed, Any]]
-"""(gradient, state, x) -> (step, state)."""
-
-
-class Setting(NamedTuple):
-    """What stays the same from step to step."""
-
-    box: Box
-    layout: Layout
-    tol: jax.Array
-    noisy: bool
+Update = Callable[[Packed, Any, Packed, Hints], tuple[Packed, Any]]
+"""(gradient, state, x, hints) -> (step, state)."""
 
 
 class Reading(NamedTuple):
-    """The objective at `run.next_x`."""
+    """The objective at one point."""
 
+    x: Packed
     gradient: Packed
     value: jax.Array
     has_value: bool | jax.Array
@@ -39,28 +32,49 @@ class Reading(NamedTuple):
     def value_defined(self) -> jax.Array:
         return jnp.isfinite(self.value) | jnp.logical_not(self.has_value)
 
-    def is_below(self, ceiling: jax.Array) -> jax.Array:
-        return self.value_defined & ~(self.value > ceiling)
-
-    def shown_to_method(self, ceiling: jax.Array) -> Packed:
-        """A method that tries points retreats from NaN, so it needs no other way to be refused."""
+    @property
+    def shown_gradient(self) -> Packed:
+        """NaN where the value is undefined, since a method that tries points retreats from it."""
         if self.has_value is False:
             return self.gradient
-        return jax.tree.map(lambda g: jnp.where(self.is_below(ceiling), g, jnp.nan), self.gradient)
+        return jax.tree.map(lambda g: jnp.where(self.value_defined, g, jnp.nan), self.gradient)
 
 
-def _is_better(new: Sample, best: Sample, descends: bool, noisy: bool) -> jax.Array:
-    if noisy:
-        return jnp.bool(True)  # A ranking by noisy readings would pick the luckiest point.
-    by_gradient = (new.criticality <= best.criticality) | (descends & jnp.isnan(new.objective))
-    gap = new.objective - best.objective
-    return jnp.where(jnp.abs(gap) > rounding_of(best.objective), gap < 0, by_gradient)
+def next_point(run: Run, setting: Setting) -> Packed:
+    return control.cond(run.check.stage > 0, lambda: probes.point(run, setting), lambda: run.next_x)
 
 
-def _best(run: Run, new: Sample, accepted: jax.Array, descends: bool, setting: Setting) -> Sample:
-    converged, had_converged = (s.criticality <= setting.tol for s in (new, run.best))
-    better = ~had_converged & _is_better(new, run.best, descends, setting.noisy)
-    return trees.select(run.is_new | (accepted & (converged | better)), new, run.best)
+def _line_search_gradients(state: Any) -> Any:
+    """Optax's zoom line search takes a gradient at each of its own steps."""
+    infos = nodes_of(optax.ZoomLinesearchInfo, state)
+    return sum(jnp.asarray(info.num_linesearch_steps, jnp.int32) for info in infos)
+
+
+def _gathers(state: Any) -> Any:
+    return sum(node.mini_step for node in nodes_of(optax.MultiStepsState, state)) > 0
+
+
+def _step(run: Run, reading: Reading, update: Update, pauses: bool, setting: Setting) -> Run:
+    """Shows the reading to the method, keeps the best point, and sets the next."""
+    taken = stride(run, reading.gradient, setting)
+    run = values.with_noise_seen(run, reading.value, taken, setting)
+    x, hints = run.next_x, values.hints(run, reading.value, setting)
+    step, method = update(reading.shown_gradient, run.method, x, hints)
+    verdict, found = find_verdict(method), survey(run, reading.gradient, step, setting)
+
+    defined = reading.value_defined & (found.criticality < jnp.inf)
+    accepted = defined & (verdict is None or verdict.accepted & ~hints.too_high)
+    sample = Sample(x, reading.gradient, reading.value, found.criticality, run.num_steps + 1)
+    best = values.best(run, sample, defined, accepted, verdict is not None, setting)
+    outcome = gains.Outcome(
+        sample, taken.length, defined, accepted, verdict, pauses, _gathers(method)
+    )
+    run = run._replace(
+        next_x=geometry.land(x, step, setting.box, setting.layout),
+        method=method,
+        num_grads=run.num_grads + _line_search_gradients(method),
+    )
+    return stopping.after_step(run, best, found, outcome, setting)
 
 
 def _counted(run: Run) -> Run:
@@ -69,18 +83,9 @@ def _counted(run: Run) -> Run:
     return run._replace(num_steps=entry.num_steps, num_grads=entry.num_grads, history=record)
 
 
-def advance(run: Run, reading: Reading, update: Update, setting: Setting) -> Run:
-    """Shows the reading to the method, keeps the best point, and sets the next and the status."""
-    x, (box, layout, tol, _) = run.next_x, setting
-    step, method = update(reading.shown_to_method(run.ceiling), run.method, x)
-    verdict = find_verdict(method)
-
-    found = stopping.survey(reading.gradient, step, x, box, layout, tol)
-    defined = reading.value_defined & (found.criticality < jnp.inf)
-    accepted = defined & reading.is_below(run.ceiling) & (verdict is None or verdict.accepted)
-    sample = Sample(x, reading.gradient, reading.value, found.criticality, run.num_steps + 1)
-    best = _best(run, sample, accepted, verdict is not None, setting)
-
-    run = stopping.judged(run, found, verdict, tol, accepted=accepted, defined=defined)
-    next_x = geometry.land(x, step, box, layout)
-    return _counted(run._replace(next_x=next_x, method=method, best=best))
+def advance(run: Run, reading: Reading, update: Update, pauses: bool, setting: Setting) -> Run:
+    """Takes in the reading at `next_point`. `pauses` is as in `gains.Outcome`."""
+    retreats = find_verdict(run.method) is not None
+    probe = lambda: stopping.after_probe(run, *reading[:3], retreats, setting)
+    step = lambda: _step(run, reading, update, pauses, setting)
+    return _counted(control.cond(run.check.stage > 0, probe, step))

@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import lax
 
 from jaxbox._box import geometry
@@ -13,11 +12,13 @@ from jaxbox._core import meshes, trees
 from jaxbox._core.packing import Packed
 from jaxbox._core.types import Key
 from jaxbox._driver import resume, stopping
-from jaxbox._driver.advance import Reading, Setting, advance
+from jaxbox._driver.advance import Reading, advance, next_point
 from jaxbox._driver.objective import Objective, fresh_key
 from jaxbox._driver.progress import Progress
-from jaxbox._driver.state import Run, Sample, begin, ceiling_above
+from jaxbox._driver.state import Run, Sample, Setting, begin
 from jaxbox._driver.stepper import Stepper
+from jaxbox._driver.values import ceiling_above
+from jaxbox._methods.protocol import Hints
 
 _GRADIENT, _VALUE, _METHOD, _RESULT = range(4)
 
@@ -50,27 +51,33 @@ class Loop:
         return self.objective.value(x, self.key)[0]
 
     def _read(self, run: Run, watchful: jax.Array | bool) -> Reading:
-        key = gradient_key(self.key, run.num_steps + 1)
-        value, gradient = self.objective.gradient(run.next_x, key)
+        x = next_point(run, self.setting)
+        value, gradient = self.objective.gradient(x, gradient_key(self.key, run.num_steps + 1))
         if not self._values_cost_extra:
-            return Reading(gradient, value, self.objective.gradient_brings_value)
-        looked = lax.cond(watchful, lambda: self._value_at(run.next_x), lambda: value)
-        return Reading(gradient, looked, watchful)
+            return Reading(x, gradient, value, self.objective.gradient_brings_value)
+        looked = lax.cond(watchful, lambda: self._value_at(x), lambda: value)
+        return Reading(x, gradient, looked, watchful)
 
     def _update(
-        self, step: jax.Array, value: jax.Array, gradient: Packed, state: Any, x: Packed
+        self,
+        step: jax.Array,
+        value: jax.Array,
+        gradient: Packed,
+        state: Any,
+        x: Packed,
+        hints: Hints,
     ) -> tuple[Packed, Any]:
         key = _key_for(self.key, step, _METHOD)
         value_fn, grad_fn = self.objective.for_methods(self.setting.box, key)
         try:
-            return self.stepper.update(gradient, state, x, grad_fn=grad_fn)
+            return self.stepper.update(gradient, state, x, hints, grad_fn=grad_fn)
         except TypeError:
             # Only so does a transformation tell that it needs values, or refuses `grad_fn`.
             if not self.objective.has_value:
                 raise
             if not self.objective.gradient_brings_value:
                 value = self.objective.value(x, _key_for(self.key, step, _VALUE))[0]
-            return self.stepper.update(gradient, state, x, value=value, value_fn=value_fn)
+            return self.stepper.update(gradient, state, x, hints, value=value, value_fn=value_fn)
 
     def _step(self, run: Run, watchful: jax.Array | bool) -> Run:
         step, reading = run.num_steps + 1, self._read(run, watchful)
@@ -80,8 +87,7 @@ class Loop:
                 ceiling=jnp.where(at_start, ceiling_above(reading.value), run.ceiling)
             )
         update = lambda *inputs: self._update(step, reading.value, *inputs)
-        run = advance(run, reading, update, self.setting)
-        run = run._replace(num_grads=run.num_grads + _line_search_gradients(run.method))
+        run = advance(run, reading, update, self.stepper.pauses, self.setting)
         if self.progress:
             self.progress.show(run.num_steps, self.last_step, run.best.criticality)
         return run
@@ -113,18 +119,23 @@ class Loop:
     def _restarted(self, run: Run, x: Packed) -> Run:
         """A new run from `x` that keeps the counts. With no step left, it only evaluates `x`."""
         num_steps = jnp.minimum(run.num_steps, self.last_step - 1)
-        anew = begin(x, self.stepper, run.history)
+        anew = begin(x, self.stepper, run.history, self.objective.noisy_gradient)
         return anew._replace(num_steps=num_steps, num_grads=run.num_grads)
 
     def resume(self, run: Run) -> Run:
         """Evaluates the best point again, since the data or the box may have changed."""
-        box = self.setting.box
+        box, run = (
+            self.setting.box,
+            run._replace(
+                noisy=self.objective.noisy_gradient | (run.noisy & self.setting.may_hide_noise)
+            ),
+        )
         x = geometry.clip(run.best.x, box)
         value, gradient = self.objective.gradient(x, gradient_key(self.key, run.best.draw))
         value = self._value_at(x) if self._values_cost_extra else value
         best = Sample(x, gradient, value, geometry.chi_norm(gradient, x, box), run.best.draw)
         # What the method has learnt of one problem would mislead it on another.
-        goes_on = self.setting.noisy | resume.is_same_problem(run.best, best)
+        goes_on = run.noisy | resume.is_same_problem(run.best, best)
         run = resume.refreshed(run, best, self.setting, self.guarded)
         return trees.select(goes_on & (best.criticality < jnp.inf), run, self._restarted(run, x))
 
@@ -140,10 +151,3 @@ class Loop:
             return best.objective, None
         key = _key_for(self.key, best.draw, _GRADIENT if is_free else _RESULT)
         return self.objective.value(best.x, key)
-
-
-def _line_search_gradients(state: Any) -> Any:
-    """Optax's zoom line search takes a gradient at each of its own steps."""
-    is_zoom = lambda node: isinstance(node, optax.ZoomLinesearchInfo)
-    infos = filter(is_zoom, jax.tree.leaves(state, is_leaf=is_zoom))
-    return sum(jnp.asarray(info.num_linesearch_steps, jnp.int32) for info in infos)

@@ -13,7 +13,7 @@ from jaxbox._box.bounds import Box
 from jaxbox._core import cache, trees
 from jaxbox._core.checks import check_alike
 from jaxbox._core.packing import Layout, Packed
-from jaxbox._core.tracing import reads_last_input
+from jaxbox._core.tracing import calls_out, reads_last_input
 from jaxbox._core.types import Key, Tree
 
 
@@ -78,6 +78,11 @@ class Objective:
     @property
     def noisy_gradient(self) -> bool:
         return self._is_noisy(self.functions.grad_fn or self.functions.fun)
+
+    @property
+    def may_hide_noise(self) -> bool:
+        functions = (self.functions.fun, self.functions.grad_fn)
+        return any(calls_out(function.func.jaxpr) for function in functions if function)
 
     def _unknown(self) -> jax.Array:
         return jnp.full((), jnp.nan, self.layout.dtype)

@@ -9,9 +9,10 @@ import optax
 from jaxbox._box import geometry
 from jaxbox._core import trees
 from jaxbox._driver import stopping
-from jaxbox._driver.advance import Setting
-from jaxbox._driver.state import Run, Sample, ceiling_above, rounding_of
+from jaxbox._driver.state import Run, Sample, Setting
+from jaxbox._driver.values import ceiling_above, rounding_of
 from jaxbox._formats.migration import migrated
+from jaxbox._methods.protocol import find_verdict
 
 
 def checked(state: Any, fresh: Run) -> Run:
@@ -41,5 +42,9 @@ def refreshed(run: Run, best: Sample, setting: Setting, guarded: bool) -> Run:
         best=best,
         ceiling=jnp.where(same_value & guarded, run.ceiling, ceiling),
         num_grads=run.num_grads + 1,
+        values=run.values._replace(level=jnp.where(same_value, run.values.level, best.objective)),
+        gains=run.gains._replace(
+            record_value=jnp.where(same_value, run.gains.record_value, best.objective)
+        ),
     )
-    return stopping.reopened(run, setting.tol)
+    return stopping.reopened(run, find_verdict(run.method) is not None, setting)

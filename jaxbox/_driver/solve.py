@@ -14,20 +14,20 @@ from jaxbox._core.packing import Layout, Packed
 from jaxbox._core.tracing import hoist
 from jaxbox._core.types import Key, Tree
 from jaxbox._driver import history, resume, stopping
-from jaxbox._driver.advance import Setting
 from jaxbox._driver.derivatives import differentiable
 from jaxbox._driver.loop import Loop, gradient_key
 from jaxbox._driver.objective import Functions, Objective
 from jaxbox._driver.progress import Progress
 from jaxbox._driver.result import Result, Status
-from jaxbox._driver.state import Run, begin, converted
+from jaxbox._driver.state import Run, Setting, begin, converted
 from jaxbox._driver.stepper import Stepper, stepper_for
 from jaxbox._methods.protocol import find_verdict
 
 
 class Options(NamedTuple):
     key: Key
-    tol: jax.Array
+    tol: jax.Array | None
+    scale: Tree
     max_steps: jax.Array
     state: Any
     history: int
@@ -47,9 +47,10 @@ def _inside(x0: Packed, box: Box) -> tuple[Packed, jax.Array]:
     return geometry.clip(trees.finite_part(x0), box), trees.every(jax.tree.map(jnp.isfinite, x0))
 
 
-def _first_state(x0: Packed, stepper: Stepper, layout: Layout, options: Options) -> Run:
+def _first_state(x0: Packed, stepper: Stepper, objective: Objective, options: Options) -> Run:
+    layout = objective.layout
     record = history.empty(options.history, layout.dtype) if options.history else None
-    fresh = begin(x0, stepper, record)
+    fresh = begin(x0, stepper, record, objective.noisy_gradient)
     if options.state is None:
         return fresh
     like = converted(fresh, layout.given(x0), stepper, layout.unpack)
@@ -60,16 +61,24 @@ def _first_state(x0: Packed, stepper: Stepper, layout: Layout, options: Options)
 def _packed_result(
     objective: Objective, stepper: Stepper, x0: Packed, box: Box, options: Options
 ) -> Result:
-    resumes = options.state is not None
+    resumes, layout = options.state is not None, objective.layout
     box, valid = _usable(box)
     x0, finite_start = _inside(x0, box)
     finite_start |= resumes
-    run = _first_state(x0, stepper, objective.layout, options)
+    run = _first_state(x0, stepper, objective, options)
     tries_points = find_verdict(run.method) is not None
+    setting = Setting(
+        box,
+        layout,
+        stopping.threshold(options.tol, tries_points, layout),
+        automatic=options.tol is None,
+        scale=None if options.scale is None else layout.pack(options.scale),
+        may_hide_noise=objective.may_hide_noise,
+    )
     loop = Loop(
         objective,
         stepper,
-        Setting(box, objective.layout, options.tol, objective.noisy_gradient),
+        setting,
         options.key,
         stopping.last_step(run, options.max_steps, can_run=valid & finite_start),
         guarded=tries_points and objective.has_value and not objective.noisy_value,
@@ -80,7 +89,7 @@ def _packed_result(
     value, aux = loop.value_and_aux(run.best)
     defined = finite_start & (jnp.isfinite(value) | (not objective.has_value))
     valued = run._replace(best=run.best._replace(objective=value))
-    status = stopping.final_status(valued, x0, options.tol, valid=valid, defined=defined)
+    status = stopping.final_status(valued, x0, tries_points, setting, valid=valid, defined=defined)
     return Result(
         x=run.best.x,
         value=value,
@@ -93,7 +102,7 @@ def _packed_result(
         state=run,
         aux=aux,
         history=run.history,
-    )
+    )._found_stationary(run.check.passed)
 
 
 def solve(

@@ -1,4 +1,4 @@
-"""The state of a solve."""
+"""The state of a solve. Checkpoints hold it, so its layout is a public format."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -6,13 +6,30 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxbox._box.bounds import Box
 from jaxbox._core import trees
-from jaxbox._core.packing import Packed
+from jaxbox._core.packing import Layout, Packed
 from jaxbox._core.types import Tree
 from jaxbox._driver.history import History
 from jaxbox._driver.stepper import Stepper
 
 RUNNING = -1
+
+
+class Setting(NamedTuple):
+    """What stays the same from step to step."""
+
+    box: Box
+    layout: Layout
+    tol: jax.Array
+    """A criticality that suffices for success."""
+    automatic: bool
+    """Whether the user gave no `tol`, so that a stationary point is a success."""
+    scale: Packed | None = None
+    may_hide_noise: bool = False
+    """Whether the objective runs code that JAX cannot see, and so may be noisy without a key."""
+    gradient_error: Packed | None = None
+    """The error that each slope is known to have, if it comes from finite differences."""
 
 
 class Sample(NamedTuple):
@@ -28,22 +45,74 @@ class Sample(NamedTuple):
     """The step at which it was evaluated, which fixes its random key."""
 
 
+class Values(NamedTuple):
+    """What is known of the objective's values. NaN means nothing."""
+
+    level: jax.Array
+    """The lowest at an accepted point."""
+    noise: jax.Array
+    """By how much they have contradicted the gradients over short steps."""
+
+
+class Gains(NamedTuple):
+    """Whether the run is still getting anywhere."""
+
+    peak: Packed
+    """The largest magnitude of each variable so far."""
+    record: jax.Array
+    """The criticality, in the variables' own sizes, at the last gain."""
+    record_value: jax.Array
+    quiet_steps: jax.Array
+    """Steps since the last gain or check."""
+    short_steps: jax.Array
+    """Consecutive steps at the limit of the precision."""
+    still_steps: jax.Array
+    """Consecutive steps of exactly zero."""
+    motion: jax.Array
+    """The longest relative step since the last gain or check."""
+    failures: jax.Array
+    """Failed checks since the last gain."""
+    rest: jax.Array
+    """Steps to go before short steps may call for another check."""
+    escapes: jax.Array
+    """Maxima left so far."""
+
+
+class Check(NamedTuple):
+    """A test of whether the best point is stationary, which takes one gradient a step."""
+
+    stage: jax.Array
+    """The probe to make next; 0 outside a check."""
+    resolution: Packed
+    """How much each slope changes within the rounding of the point."""
+    scratch: Packed
+    """What one probe leaves for the next."""
+    passed: jax.Array
+
+
 class Run(NamedTuple):
-    """`Result.state`. Checkpoints hold it, so its layout is a public format."""
+    """`Result.state`."""
 
     next_x: Packed
     method: Any
     best: Sample
     ceiling: jax.Array
-    """No point with a value above this is accepted; the largest float if there is no such limit."""
+    """The start's value, plus rounding. The largest float if points above it may be accepted."""
     num_steps: jax.Array
-    """The updates that led to the last evaluated point; −1 before the first."""
+    """The steps that led to the last evaluated point; −1 before the first."""
     num_grads: jax.Array
     idleness: jax.Array
     met_non_finite: jax.Array
-    """Whether a point was unusable since the last improvement."""
+    """Whether a point was unusable since the last gain."""
     status: jax.Array
     history: History | None
+    noisy: jax.Array
+    """Whether two gradients at one point differ."""
+    insists: jax.Array
+    """Whether `next_x` is the driver's choice, which the method must take."""
+    values: Values
+    gains: Gains
+    check: Check
 
     @property
     def is_new(self) -> jax.Array:
@@ -51,7 +120,21 @@ class Run(NamedTuple):
         return self.best.draw < 0
 
 
-def begin(x0: Packed, stepper: Stepper, history: History | None) -> Run:
+def watching(x: Packed, value: jax.Array, noisy: Any = False) -> dict[str, Any]:
+    """The fields that watch a run, as they are when it sets out from `x`."""
+    no, zero, count = jnp.zeros((), bool), jnp.zeros_like(value), jnp.int32(0)
+    zeros, largest = jax.tree.map(jnp.zeros_like, x), zero + jnp.finfo(value.dtype).max
+    peak = jax.tree.map(jnp.abs, x)
+    return {
+        "noisy": jnp.asarray(noisy, bool),
+        "insists": no,
+        "values": Values(value, zero),
+        "gains": Gains(peak, largest, value, count, count, count, zero, count, count, count),
+        "check": Check(count, zeros, zeros, no),
+    }
+
+
+def begin(x0: Packed, stepper: Stepper, history: History | None, noisy: Any = False) -> Run:
     dtype = trees.working_dtype(x0)
     unknown = jnp.full((), jnp.nan, dtype)
     return Run(
@@ -65,18 +148,10 @@ def begin(x0: Packed, stepper: Stepper, history: History | None) -> Run:
         met_non_finite=jnp.zeros((), bool),
         status=jnp.int32(RUNNING),
         history=history,
+        **watching(x0, unknown, noisy),
     )
 
 
 def converted(run: Run, x: Tree, stepper: Stepper, change: Callable[[Tree], Tree]) -> Run:
     """Between the packed state and the one that users hold. `x` is the best point, converted."""
     return run._replace(best=run.best._replace(x=x), method=stepper.convert(run.method, change))
-
-
-def rounding_of(value: jax.Array) -> jax.Array:
-    return 16 * jnp.finfo(value.dtype).eps * jnp.abs(value)
-
-
-def ceiling_above(value: jax.Array) -> jax.Array:
-    largest = jnp.finfo(value.dtype).max
-    return jnp.where(jnp.isfinite(value), jnp.minimum(value + rounding_of(value), largest), largest)

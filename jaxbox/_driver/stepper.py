@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
 import optax
 
@@ -11,14 +11,17 @@ from jaxbox._box.bounds import Box, resolve
 from jaxbox._core import trees
 from jaxbox._core.packing import Layout, Packed
 from jaxbox._core.types import Tree
-from jaxbox._methods.protocol import BoundedMethod, Point, Rule
+from jaxbox._methods.protocol import HINTS, BoundedMethod, Hints, Point, Rule, find_verdict
 
 
 class Stepper(Protocol):
+    pauses: ClassVar[bool]
+    """Whether a step of zero may only mean that the method is gathering gradients."""
+
     def init(self, x: Packed) -> Any: ...
 
     def update(
-        self, gradient: Packed, state: Any, x: Packed, **extra_args: Any
+        self, gradient: Packed, state: Any, x: Packed, hints: Hints, **extra_args: Any
     ) -> tuple[Packed, Any]:
         """A finite step, and the new state. The functions among `extra_args` take trees."""
 
@@ -30,6 +33,7 @@ class Stepper(Protocol):
 class RuleStepper:
     """One of jaxbox's methods, which needs no tree between one step and the next."""
 
+    pauses: ClassVar[bool] = False
     rule: Rule
     box: Box
     layout: Layout
@@ -38,9 +42,9 @@ class RuleStepper:
         return _strongly_typed(self.rule.init(x, self.box, self.layout))
 
     def update(
-        self, gradient: Packed, state: Any, x: Packed, **extra_args: Any
+        self, gradient: Packed, state: Any, x: Packed, hints: Hints, **extra_args: Any
     ) -> tuple[Packed, Any]:
-        point = Point(gradient, x, self.box, self.layout)
+        point = Point(gradient, x, self.box, self.layout, hints)
         step, new_state = self.rule.propose(point, state, **extra_args)
         step = geometry.clip(step, geometry.relative_to(self.box, x))
         return step, trees.cast_like(new_state, state)
@@ -53,6 +57,7 @@ class RuleStepper:
 class TreeStepper:
     """Any other transformation, which may tell the leaves apart."""
 
+    pauses: ClassVar[bool] = True
     method: optax.GradientTransformationExtraArgs
     layout: Layout
 
@@ -60,11 +65,14 @@ class TreeStepper:
         return _strongly_typed(self.method.init(self.layout.given(x)))
 
     def update(
-        self, gradient: Packed, state: Any, x: Packed, **extra_args: Any
+        self, gradient: Packed, state: Any, x: Packed, hints: Hints, **extra_args: Any
     ) -> tuple[Packed, Any]:
         grads, params = self.layout.given(gradient), self.layout.given(x)
         if "value" in extra_args:
             extra_args["grad"] = grads
+        elif hints.scale is not None or find_verdict(state) is not None:
+            scale = hints.scale and self.layout.unpack(hints.scale)
+            extra_args[HINTS] = hints._replace(scale=scale)
         updates, new_state = self.method.update(grads, state, params, **extra_args)
         return trees.finite_part(self.layout.pack(updates)), trees.cast_like(new_state, state)
 

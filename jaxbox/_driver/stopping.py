@@ -1,89 +1,204 @@
-"""How a run ends. Every status is decided here."""
+"""How a run ends. Every status is decided here.
 
-from typing import Any, NamedTuple
+A run that meets `tol` ends at once. One that stops gaining has its best point checked (see
+`probes`). It ends if that is stationary, or if it is not and the method no longer moves.
+"""
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from jaxbox._box import geometry
 from jaxbox._box.bounds import Box
 from jaxbox._core import trees
 from jaxbox._core.packing import Layout, Packed
+from jaxbox._driver import gains, probes, values
+from jaxbox._driver.gains import Outcome
+from jaxbox._driver.probes import END, FIRST, INWARD, REPEAT, ROUGH
 from jaxbox._driver.result import Status
-from jaxbox._driver.state import RUNNING, Run
-from jaxbox._methods.protocol import Verdict
+from jaxbox._driver.state import RUNNING, Run, Sample, Setting
+from jaxbox._driver.survey import Survey
 
-# A step lost to rounding weighs as much as ten that are not, and thirty end the run.
-_IDLE_WEIGHT, _IDLE_LIMIT = 10, 300
+_THRESHOLD_BY_BYTES, _HALF_PRECISION_THRESHOLD = {8: 1e-7, 4: 1e-4}, 1e-2
+
+# These count steps. A method that accumulates gradients, or warms up, stands still for a while.
+_MOST_LOST, _LONGEST_STILLNESS = 30, 300
+_PATIENCE, _PATIENCE_WITH_TOL, _LEAST_PATIENCE = 20, 30, 3
+_SHORT_STEPS, _REST = 2, 10
+
+_LEAST_MOTION = 100.0
+"""In finest moves. A method that fails two checks and moves no more than this is stuck."""
+_HOPELESS = 1e3
+"""An excess that no further random move will mend."""
+_DEEP = 1e-12
+_MOST_ESCAPES = 8
 _RUNAWAY = 1e15
 
 
-class Survey(NamedTuple):
-    """What one pass over a point, its gradient and the next step finds."""
-
-    criticality: jax.Array
-    idle: jax.Array
-    """Whether the step is lost to rounding."""
-    escaped: jax.Array
-    """Whether `x` is heading for overflow."""
-    near_bound: jax.Array
-    """Whether the gradient exceeds `tol` on the variables that are not on a bound."""
-
-
-def survey(
-    gradient: Packed, step: Packed, x: Packed, box: Box, layout: Layout, tol: jax.Array
-) -> Survey:
-    far = float(jnp.finfo(tol.dtype).max) ** 0.5
-
-    def motion_of(moving: jax.Array, x: jax.Array, low: Any, high: Any) -> jax.Array:
-        escaped = (jnp.abs(x) > far) & jnp.isinf(jnp.where(x > 0, high, low))
-        return jnp.where(escaped, jnp.inf, moving.astype(x.dtype))
-
-    motion = jax.tree.map(motion_of, geometry.exceeds_rounding(step, x, layout), x, *box)
-    chi = geometry.chi(gradient, x, box)
-    pull = jax.tree.map(lambda c, g: jnp.where(c > 0, jnp.square(g / tol), 0), chi, gradient)
-    *squares, motion, pull = trees.totals(
-        [*trees.scaled_squares(chi), motion, pull], dtype=tol.dtype
-    )
-    return Survey(trees.root_of(*squares), motion == 0, motion == jnp.inf, pull > 1)
-
-
-def _first_that_holds(otherwise: Any, *cases: tuple[jax.Array, Status]) -> jax.Array:
-    status = otherwise
+def _first_that_holds(otherwise: Any, *cases: tuple[jax.Array, int]) -> jax.Array:
+    choice = otherwise
     for holds, meaning in reversed(cases):
-        status = jnp.where(holds, meaning.value, status)
-    return status.astype(jnp.int32)
+        choice = jnp.where(holds, int(meaning), choice)
+    return choice.astype(jnp.int32)
 
 
-def judged(
-    run: Run,
-    found: Survey,
-    verdict: Verdict | None,
-    tol: jax.Array,
-    *,
-    accepted: jax.Array,
-    defined: jax.Array,
-) -> Run:
-    """`run`, with its status after the point that `found` describes."""
-    retreats = verdict is not None
-    improved = accepted & (found.criticality < run.best.criticality / 2)
-    idle = found.idle | (verdict is not None and verdict.lost)
-    idleness = jnp.where(idle, run.idleness + _IDLE_WEIGHT, jnp.maximum(run.idleness - 1, 0))
-    idleness = jnp.where(improved, 0, idleness)
-    met_non_finite = ~defined | (run.met_non_finite & ~improved)
+def threshold(tol: Any, retreats: bool, layout: Layout) -> jax.Array:
+    """The criticality that suffices. By default none does for a method that can reach rounding."""
+    if tol is None:
+        size = min(dtype.itemsize for dtype in layout.dtypes)
+        tol = 0.0 if retreats else _THRESHOLD_BY_BYTES.get(size, _HALF_PRECISION_THRESHOLD)
+    return trees.cast(tol, layout.dtype)
 
+
+def _has_stopped(run: Run) -> jax.Array:
+    is_idle = run.idleness >= _MOST_LOST * gains.IDLE_WEIGHT
+    return is_idle | (run.gains.still_steps >= _LONGEST_STILLNESS)
+
+
+def _has_waited(run: Run, least: int) -> jax.Array:
+    """A long run is ill-conditioned, and may need as long again to find its next gain."""
+    return run.gains.quiet_steps >= jnp.maximum(least, run.num_steps // 4)
+
+
+def _is_out_of_patience(run: Run, setting: Setting) -> jax.Array:
+    """Under noise gains come late, so the run goes on for as long as its steps are not short."""
+    waited = _has_waited(run, _PATIENCE if setting.automatic else _PATIENCE_WITH_TOL)
+    return waited & (~run.noisy | (run.gains.short_steps >= _SHORT_STEPS))
+
+
+def _has_settled(run: Run, outcome: Outcome, setting: Setting) -> jax.Array:
+    """Whether steps have shrunk to the precision, as in float32 they may before the end."""
+    finest = probes.finest_move(setting.layout)
+    deep = (finest <= _DEEP) | ((outcome.length > 0) & (outcome.length * finest <= _DEEP))
+    spent = (deep | _has_waited(run, _LEAST_PATIENCE)) & (run.gains.failures == 0)
+    level = outcome.accepted & (outcome.sample.criticality == 0)
+    return (level | (spent & (run.gains.short_steps >= _SHORT_STEPS))) & (run.gains.rest == 0)
+
+
+def _meets_tol(run: Run, found: Survey, outcome: Outcome, setting: Setting) -> jax.Array:
+    meets = outcome.accepted & (found.criticality <= setting.tol)
+    if outcome.verdict is None:
+        return meets
+    meets &= ~values.is_above_best(run, outcome.sample.objective)
+    if setting.automatic:
+        # With every variable pressed on a bound there is nothing to check, unless that was luck.
+        return meets & (found.level == 0) & ~run.noisy & (not setting.may_hide_noise)
     # χ can be small merely because a bound is near. A method that can land then gets one more try.
-    may_land = found.near_bound & retreats & ~run.is_new
-    converged = (run.best.criticality <= tol) | (accepted & (found.criticality <= tol) & ~may_land)
-    stuck = (idleness >= _IDLE_LIMIT) | (~defined & (run.is_new | (not retreats)))
+    may_land = (found.pull > 1) & ~run.is_new
+    return values.holds_a_success(run, setting) | (meets & ~may_land)
+
+
+def _checking_if(due: jax.Array, run: Run) -> Run:
+    stage = jnp.where(due & (run.status == RUNNING), FIRST, 0).astype(jnp.int32)
+    return run._replace(check=run.check._replace(stage=stage))
+
+
+def after_step(run: Run, best: Sample, found: Survey, outcome: Outcome, setting: Setting) -> Run:
+    """`run` with its new best point, and either a status, a check to begin, or neither."""
+    retreats = outcome.verdict is not None
     status = _first_that_holds(
         RUNNING,
-        (converged, Status.SUCCESS),
-        (found.escaped & ~run.is_new, Status.UNBOUNDED),
-        (stuck & met_non_finite, Status.NON_FINITE),
-        (stuck, Status.STALLED),
+        (_meets_tol(run, found, outcome, setting), Status.SUCCESS),
+        ((found.next_motion == jnp.inf) & ~run.is_new, Status.UNBOUNDED),
+        (~outcome.defined & (run.is_new | (not retreats)), Status.NON_FINITE),
     )
-    return run._replace(idleness=idleness, met_non_finite=met_non_finite, status=status)
+    run = gains.counted(run, found, outcome, setting)._replace(best=best, status=status)
+    run = run._replace(values=values.after(run, outcome.sample.objective, outcome.accepted))
+    due = _has_stopped(run) | _is_out_of_patience(run, setting)
+    if not retreats:
+        return _checking_if(due, run)
+    if setting.automatic:
+        due |= _has_settled(run, outcome, setting)
+
+    # A method that comes to rest above a trial that it turned down is sent back there.
+    at_rest = due | (outcome.accepted & (found.criticality <= setting.tol))
+    returns = at_rest & values.is_above_best(run, run.values.level) & ~run.insists
+    run = run._replace(next_x=trees.select(returns, best.x, run.next_x), insists=returns)
+    return _checking_if(due & ~returns, run)
+
+
+def _is_last_chance(run: Run, retreats: bool) -> jax.Array:
+    barely_moves = (run.gains.failures > 0) & (run.gains.motion <= _LEAST_MOTION) & ~run.noisy
+    return _has_stopped(run) | (barely_moves & retreats)
+
+
+def _needs_more_probes(
+    run: Run,
+    following: jax.Array,
+    excess: jax.Array,
+    has_shrunk: jax.Array,
+    last_chance: jax.Array,
+    setting: Setting,
+) -> jax.Array:
+    """Whether the `following` stage may change the verdict."""
+    # Roughness is looked for only where it may be what holds the run up.
+    travels = run.gains.motion * probes.finest_move(setting.layout) > gains.TRAVEL
+    may_be_rough = last_chance | (_is_out_of_patience(run, setting) & ~travels)
+    hopeless = (excess > _HOPELESS) & ~has_shrunk & ~may_be_rough
+    decided = ((excess <= 1) | hopeless) & ~run.noisy & (following != REPEAT)
+    return ~decided & (following < jnp.where(may_be_rough & ~run.noisy, INWARD, ROUGH))
+
+
+def _looking_inward(
+    run: Run, old: Run, gradient: Packed, value: jax.Array, setting: Setting
+) -> tuple[jax.Array, jax.Array, Packed]:
+    """Whether the probe found a way down from a maximum; and if not, whether and where to look."""
+    was_inward = old.check.stage >= INWARD
+    downhill, remaining = probes.after_inward(old, gradient)
+    escapes = was_inward & downhill & ~values.hints(run, value, setting).too_high
+    moves = trees.select(was_inward, remaining, probes.inward_moves(run, setting))
+    may_look = ~run.noisy & (run.gains.escapes < _MOST_ESCAPES) & (old.check.stage + 1 < END)
+    return escapes, may_look & ~escapes & (trees.max_abs(moves) > 0), moves
+
+
+def _concluded(
+    run: Run, passed: jax.Array, failed: jax.Array, stuck: jax.Array, setting: Setting
+) -> Run:
+    status = _first_that_holds(
+        RUNNING,
+        (passed, Status.SUCCESS if setting.automatic else Status.STALLED),
+        (failed & stuck & run.met_non_finite, Status.NON_FINITE),
+        (failed & stuck, Status.STALLED),
+    )
+    counts = run.gains._replace(
+        quiet_steps=jnp.where(failed, 0, run.gains.quiet_steps),
+        motion=jnp.where(failed, 0, run.gains.motion),
+        failures=run.gains.failures + failed.astype(jnp.int32),
+        rest=jnp.where(failed, _REST, run.gains.rest),
+    )
+    check = run.check._replace(stage=jnp.where(passed | failed, 0, run.check.stage), passed=passed)
+    return run._replace(status=status, check=check, gains=counts)
+
+
+def after_probe(
+    old: Run, x: Packed, gradient: Packed, value: jax.Array, retreats: bool, setting: Setting
+) -> Run:
+    """The run after one stage of a check, which took its gradient at `x`."""
+    run, last_chance = probes.observed(old, gradient, setting), _is_last_chance(old, retreats)
+    excess, has_shrunk = probes.excess(run, setting)
+    stage = probes.following(run, has_shrunk, setting)
+    goes_on = _needs_more_probes(run, stage, excess, has_shrunk, last_chance, setting)
+    stationary, escapes = (excess <= 1) | (old.check.stage >= INWARD), jnp.bool(False)
+
+    if setting.automatic:
+        escapes, looks, moves = _looking_inward(run, old, gradient, value, setting)
+        looks &= stationary & ~goes_on
+        stage = jnp.where(looks, jnp.maximum(old.check.stage + 1, INWARD), stage)
+        run, goes_on = probes.with_moves_if(looks, moves, run), goes_on | looks
+        counts = run.gains._replace(escapes=run.gains.escapes + escapes.astype(jnp.int32))
+        run = run._replace(
+            next_x=trees.select(escapes, x, run.next_x), insists=escapes, gains=counts
+        )
+    if setting.may_hide_noise:
+        run = probes.with_noise_seen(run, gradient, value)
+
+    # Either voids the check, and gives the method a fresh start.
+    void = escapes | (run.noisy & ~old.noisy)
+    run = run._replace(
+        check=run.check._replace(stage=stage), idleness=jnp.where(void, 0, run.idleness)
+    )
+    passed, failed = ~goes_on & stationary & ~void, (~goes_on & ~stationary) | void
+    return _concluded(run, passed, failed, last_chance & ~void, setting)
 
 
 def last_step(run: Run, max_steps: jax.Array, can_run: jax.Array) -> jax.Array:
@@ -95,34 +210,54 @@ def goes_on(run: Run, last_step: jax.Array) -> jax.Array:
     return (run.status == RUNNING) & ((run.num_steps < last_step) | run.is_new)
 
 
-def reopened(run: Run, tol: jax.Array) -> Run:
-    """A run to be resumed. It stays finished only if its best point still meets `tol`."""
-    done = (run.best.criticality <= tol) & (run.status == Status.SUCCESS.value)
+def _needs_no_check(run: Run, retreats: bool, setting: Setting) -> jax.Array:
+    return (run.best.criticality <= setting.tol) & (not (setting.automatic and retreats))
+
+
+def reopened(run: Run, retreats: bool, setting: Setting) -> Run:
+    """A run to be resumed. It stays finished only if its best point is still a success."""
+    still_stationary = run.check.passed & (probes.excess(run, setting)[0] <= 1)
+    holds = _needs_no_check(run, retreats, setting) | (still_stationary & setting.automatic)
+    done, was_running = holds & (run.status == Status.SUCCESS.value), run.status == RUNNING
+    afresh = lambda count: jnp.where(was_running, count, 0)
     return run._replace(
-        idleness=jnp.where(run.status == RUNNING, run.idleness, 0),
+        idleness=afresh(run.idleness),
+        gains=run.gains._replace(
+            failures=afresh(run.gains.failures),
+            still_steps=afresh(run.gains.still_steps),
+            quiet_steps=afresh(run.gains.quiet_steps),
+        ),
+        check=run.check._replace(passed=done & still_stationary),
         status=jnp.where(done, run.status, RUNNING),
     )
 
 
-def _ran_away(run: Run, x0: Packed) -> jax.Array:
+def _ran_away(run: Run, x0: Packed, box: Box) -> jax.Array:
     value = run.best.objective
     sizes = [jax.tree.map(jnp.abs, x) for x in (run.best.x, x0)]
     size, first_size = trees.totals([], sizes, dtype=value.dtype)
     huge = (size / _RUNAWAY > jnp.maximum(first_size, 1)) | (value < -(_RUNAWAY**2))
-    return huge & (run.best.draw > 0)
+    is_finite = trees.every(jax.tree.map(jnp.isfinite, box))
+    return huge & (run.best.draw > 0) & ~is_finite & ~run.check.passed
 
 
 def final_status(
-    run: Run, x0: Packed, tol: jax.Array, *, valid: Any = True, defined: Any = True
+    run: Run,
+    x0: Packed,
+    retreats: bool,
+    setting: Setting,
+    *,
+    valid: Any = True,
+    defined: Any = True,
 ) -> jax.Array:
     """`valid` speaks of the box, and `defined` of the start and the last value."""
     # A start at which the value is undefined may have any gradient.
-    converged = (run.best.criticality <= tol) & (run.status != Status.NON_FINITE.value)
+    meets_tol = _needs_no_check(run, retreats, setting) & (run.status != Status.NON_FINITE.value)
     return _first_that_holds(
         run.status,
         (jnp.logical_not(valid), Status.INVALID_BOUNDS),
         (jnp.logical_not(defined), Status.NON_FINITE),
-        (converged, Status.SUCCESS),
-        (_ran_away(run, x0), Status.UNBOUNDED),
+        (meets_tol | (run.status == Status.SUCCESS.value), Status.SUCCESS),
+        (_ran_away(run, x0, setting.box), Status.UNBOUNDED),
         (run.status == RUNNING, Status.MAX_STEPS),
     )

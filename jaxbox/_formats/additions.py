@@ -1,21 +1,69 @@
-"""The fields that format 1 lacks, and how to work them out from those that it has."""
+"""What format 1 lacks, and how to work it out from what it has."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import optax
 
-from jaxbox._methods.quasi_newton import scaling
+from jaxbox._core import trees
+from jaxbox._core.packing import Layout, Packed, ravel, unravel
+from jaxbox._driver.state import Run, watching
+from jaxbox._methods.quasi_newton import inverse_hessian, scaling, sizes
+from jaxbox._methods.quasi_newton.inverse_hessian import InverseHessian
 from jaxbox._methods.quasi_newton.scaling import Scaling
+from jaxbox._methods.quasi_newton.state import QuasiNewtonState
 
-ADDED: dict[type, tuple[str, ...]] = {Scaling: ("log_ratios", "diagonal")}
+ADDED: dict[type, tuple[str, ...]] = {
+    Scaling: ("log_ratios", "diagonal"),
+    QuasiNewtonState: ("sizes",),
+    Run: ("noisy", "insists", "values", "gains", "check"),
+}
 
-_COMPLETIONS: dict[type, Callable[[Any], Any]] = {Scaling: lambda old: scaling.completed(*old[:4])}
+
+def _run(old: Run) -> Run:
+    layout = Layout.of(old.best.x).with_blocks(old.next_x.packed_blocks)
+    return old._replace(**watching(layout.pack(old.best.x), old.best.objective))
+
+
+_COMPLETIONS: dict[type, Callable[[Any], Any]] = {
+    Scaling: lambda old: scaling.completed(*old[:4]),
+    # Format 1 measured every variable in units of 1.
+    QuasiNewtonState: lambda old: old._replace(sizes=sizes.init(old.accepted_grads)),
+    Run: _run,
+}
+
+
+def _for_each_lane(function: Callable[[Any], Any], node: Any) -> Any:
+    for _ in range(min(leaf.ndim for leaf in jax.tree.leaves(node))):
+        function = jax.vmap(function)
+    return function(node)
 
 
 def completed(node: Any) -> Any:
     """`node` has zeros in its added fields."""
-    complete = _COMPLETIONS[type(node)]
-    for _ in range(min(leaf.ndim for leaf in jax.tree.leaves(node))):  # Lanes of a vmapped state.
-        complete = jax.vmap(complete)
-    return complete(node)
+    return _for_each_lane(_COMPLETIONS[type(node)], node)
+
+
+def with_pairs(like: QuasiNewtonState, memory: int) -> QuasiNewtonState:
+    """`like` with pairs, which format 1 kept from 2 · `memory` variables on."""
+    lanes, dtype = like.radius.shape, like.radius.dtype
+    rows = lambda block: jax.ShapeDtypeStruct((*lanes, memory, *block.shape[len(lanes) :]), dtype)
+    pairs = jax.tree.map(rows, like.accepted_grads)
+    matrix = jax.ShapeDtypeStruct((*lanes, memory, memory), dtype)
+    return like._replace(inverse=InverseHessian(pairs, pairs, like.inverse.oldest, matrix))  # type: ignore[arg-type]
+
+
+def with_full_matrix(state: QuasiNewtonState) -> QuasiNewtonState:
+    """The same H, multiplied out."""
+
+    def on_lane(state: QuasiNewtonState) -> QuasiNewtonState:
+        like: Packed = state.accepted_grads
+        initial = optax.tree.scale(state.gain, trees.cast_like(state.scaling.diagonal, like))
+        times = lambda v: ravel(inverse_hessian.apply(state.inverse, unravel(v, like), initial))
+        matrix = jax.vmap(times)(jnp.eye(optax.tree.size(like), dtype=state.gain.dtype))
+        matrix = jnp.where(jnp.any(state.inverse.matrix != 0), matrix, 0)
+        return state._replace(inverse=InverseHessian(None, None, 0 * state.inverse.oldest, matrix))
+
+    return _for_each_lane(on_lane, state)

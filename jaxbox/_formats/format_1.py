@@ -38,7 +38,7 @@ def _as_today(fields: Fields, init: Callable[[Any], Any], params: Any, scalar: A
 
 
 def _quasi_newton_state(fields: Fields) -> Any:
-    order = np.shape(fields["inverse"]["matrix"])[-1]  # The memory, or the size of a full matrix.
+    order = np.shape(fields["inverse"]["matrix"])[-1]  # The memory, or a full matrix's size.
     init = quasi_newton(None, None, memory=order).init
     return _as_today(fields, init, fields["accepted_params"], fields["radius"])
 

@@ -15,6 +15,8 @@ from jaxbox._core.types import State, Tree
 from jaxbox._driver.history import History
 from jaxbox._driver.state import Run
 from jaxbox._formats import additions
+from jaxbox._methods.quasi_newton.inverse_hessian import is_full_at
+from jaxbox._methods.quasi_newton.state import QuasiNewtonState
 
 (_BLOCKS,) = Packed._fields
 # A state that holds packed vectors keeps one of these as a tree, which tells how they were packed.
@@ -108,6 +110,17 @@ def _parameters_in(like: Any, inherited: Tree) -> Tree:
     return next((_lane_of(getattr(like, name), like) for name in names), inherited)
 
 
+def _memory_to_multiply_out(saved: dict[str, Any], like: Any) -> int:
+    """The number of saved pairs, if with that memory `like` keeps the full matrix; else 0."""
+    if not (isinstance(like, QuasiNewtonState) and like.inverse.is_full and "inverse" in saved):
+        return 0
+    inverse = _entries(saved["inverse"])
+    if not jax.tree.leaves(inverse.get("steps")):
+        return 0
+    memory = jax.tree.leaves(inverse["matrix"])[0].shape[-1]
+    return memory if is_full_at(like.inverse.matrix.shape[-1], memory) else 0
+
+
 def _filled(saved: Any, like: Any, params: Tree, path: str, *, repacking: bool = False) -> Any:
     """`params` has the types of the parameters that the enclosing state belongs to.
 
@@ -128,6 +141,9 @@ def _filled(saved: Any, like: Any, params: Tree, path: str, *, repacking: bool =
     if is_leaf(saved) and not is_wrapper(children, like):
         raise _Mismatch(path, f"it has {type(saved).__name__} where {type(like).__name__} belongs")
     entries = {"value": saved} if is_leaf(saved) else _entries(saved)
+    if memory := _memory_to_multiply_out(entries, like):
+        with_pairs = _filled(saved, additions.with_pairs(like, memory), params, path)
+        return additions.with_full_matrix(with_pairs)
     new, added = [], False
     for name, (entry, child) in children.items():
         where, old = path + str(entry), entries.pop(str(name), None)

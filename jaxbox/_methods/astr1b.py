@@ -122,9 +122,12 @@ def astr1b(
 
         # Step 1: the trust region.
         use_chi = measure == "chi"
-        chi = measure_of(point, use_chi)
+        local = point.in_given_units()
+        chi = measure_of(local, use_chi)
         w, weights_state = calls.weights(weights, chi, weights_state, iteration, layout)
-        downhill = signed_radius(point, use_chi, w, trees.cast(rate, layout.dtype))
+        downhill = point.from_given_units(
+            signed_radius(local, use_chi, w, trees.cast(rate, layout.dtype))
+        )
 
         # Step 2: the Hessian approximation.
         grads = trees.finite_part(point.grads)

@@ -1,6 +1,7 @@
 """What all methods share: packing, the Optax calling convention, and talking to the driver."""
 
 import contextlib
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -9,7 +10,8 @@ import jax.numpy as jnp
 import optax
 
 from jaxbox._box.bounds import Box, resolve
-from jaxbox._box.geometry import feasible_updates
+from jaxbox._box.geometry import feasible_updates, relative_to
+from jaxbox._box.matching import match
 from jaxbox._core import trees
 from jaxbox._core.checks import check_alike, check_floats
 from jaxbox._core.packing import Layout, Packed
@@ -29,9 +31,30 @@ class Verdict(NamedTuple):
     """Whether the step to that point vanished in rounding."""
 
 
+def nodes_of(kind: type, state: Tree) -> list[Any]:
+    is_kind = lambda node: isinstance(node, kind)
+    return list(filter(is_kind, jax.tree.leaves(state, is_leaf=is_kind)))
+
+
 def find_verdict(state: Tree) -> Verdict | None:
-    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, Verdict))
-    return next((node for node in nodes if isinstance(node, Verdict)), None)
+    return next(iter(nodes_of(Verdict, state)), None)
+
+
+class Hints(NamedTuple):
+    """What the driver knows beyond the gradient. In a user's own loop, nothing."""
+
+    scale: Tree = None
+    """The user's `x_scale`, with 0 for the variables that it leaves out."""
+    too_high: jax.Array | bool = False
+    """Whether the value here is clearly above the accepted point's, or the start's."""
+    change: jax.Array | float = math.nan
+    """The value here less the accepted point's, if that is clearly not zero."""
+    insists: jax.Array | bool = False
+    """Whether the driver chose this point, so that it is to be accepted."""
+
+
+HINTS = "jaxbox_hints"
+"""The extra arg that carries hints through a chain."""
 
 
 class Point(NamedTuple):
@@ -41,6 +64,27 @@ class Point(NamedTuple):
     params: Packed
     box: Box
     layout: Layout
+    hints: Hints = Hints()
+
+    def in_units(self, sizes: Packed) -> "Point":
+        """With the origin here, and each variable measured in its size."""
+        per_size = lambda tree: jax.tree.map(jnp.divide, tree, sizes)
+        return self._replace(
+            grads=jax.tree.map(jnp.multiply, self.grads, sizes),
+            params=jax.tree.map(jnp.zeros_like, self.params),
+            box=Box(*map(per_size, relative_to(self.box, self.params))),
+        )
+
+    @property
+    def given_units(self) -> Packed:
+        """The user's `x_scale`, with 1 for the variables that it leaves out."""
+        return jax.tree.map(lambda size: jnp.where(size > 0, size, 1), self.hints.scale)
+
+    def in_given_units(self) -> "Point":
+        return self if self.hints.scale is None else self.in_units(self.given_units)
+
+    def from_given_units(self, step: Packed) -> Packed:
+        return step if self.hints.scale is None else trees.multiply(step, self.given_units)
 
 
 class Rule(NamedTuple):
@@ -80,7 +124,10 @@ def bounded_method(lower: Bound, upper: Bound, rule: Rule) -> optax.GradientTran
             return updates, state
         params = _checked(params, updates)
         layout, box = layout_of(params, state), resolve(lower, upper, params, check_order=False)
-        point = Point(layout.pack(updates), layout.pack(params), box.packed(layout), layout)
+        hints = extra_args.pop(HINTS, Hints())
+        if hints.scale is not None:
+            hints = hints._replace(scale=layout.pack(match("x_scale", hints.scale, params, 0)))
+        point = Point(layout.pack(updates), layout.pack(params), box.packed(layout), layout, hints)
         with _hinting_at_migration(state):
             step, state = rule.propose(point, rule.convert(state, layout.pack), **extra_args)
         updates = _as_updates(step, point, params, box, like=updates)

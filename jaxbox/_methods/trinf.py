@@ -46,14 +46,18 @@ def _model(point: Point, grads: Packed, matvec: Any, radius: jax.Array) -> Model
     The corner that minimises the linear model would move every variable by the full radius,
     however small its slope, and so solves fewer problems.
     """
-    feasible = geometry.relative_to(point.box, point.params)
-    room = geometry.room(grads, point.params, point.box)
-    free = jax.tree.map(lambda g, r: jnp.where(r > 0, g, 0), grads, room)
-    reach = jax.tree.map(lambda g, r: jnp.where(r >= radius, g, 0), grads, room)
+    feasible, local = (
+        geometry.relative_to(point.box, point.params),
+        point._replace(grads=grads).in_given_units(),
+    )
+    room = geometry.room(local.grads, local.params, local.box)
+    free = jax.tree.map(lambda g, r: jnp.where(r > 0, g, 0), local.grads, room)
+    reach = jax.tree.map(lambda g, r: jnp.where(r >= radius, g, 0), local.grads, room)
     steepest = trees.max_abs(reach)
     steepest = jnp.where(steepest > 0, steepest, jnp.finfo(radius.dtype).tiny)
     downhill = jax.tree.map(lambda g: -radius * jnp.clip(g / steepest, -1, 1), free)
     radii = jax.tree.map(lambda g: jnp.zeros_like(g) + radius, grads)
+    downhill, radii = map(point.from_given_units, (downhill, radii))
     return build_model(grads, matvec, geometry.clip(downhill, feasible), radii, feasible)
 
 
@@ -75,7 +79,10 @@ def _attempt(
     ratio, unjudged = (achieved + rounding) / (predicted + rounding), predicted < rounding
     accepted = (ratio >= _ACCEPT) & jnp.isfinite(achieved)
 
-    length, moved = trees.max_abs(step), geometry.exceeds_rounding(step, point.params, layout)
+    in_units = (
+        step if point.hints.scale is None else jax.tree.map(jnp.divide, step, point.given_units)
+    )
+    length, moved = trees.max_abs(in_units), geometry.exceeds_rounding(step, point.params, layout)
     collapsed = trees.every(jax.tree.map(jnp.logical_not, moved))
     expands = (ratio >= _EXPAND) & ~unjudged
     grown = jnp.where(expands, jnp.maximum(last.radius, 2 * length), last.radius)

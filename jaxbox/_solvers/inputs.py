@@ -9,9 +9,10 @@ import numpy as np
 import optax
 
 from jaxbox._box.bounds import Box
+from jaxbox._box.matching import match
 from jaxbox._core import trees
-from jaxbox._core.checks import check_floats, check_number, check_size, is_traced
-from jaxbox._core.types import Key, Tree
+from jaxbox._core.checks import check_floats, check_number, check_size, is_traced, leaf_name
+from jaxbox._core.types import Bound, Key, Tree
 from jaxbox._driver.objective import takes_key
 
 Method: TypeAlias = (
@@ -19,8 +20,6 @@ Method: TypeAlias = (
 )
 
 _DEFAULT_HISTORY = 256
-_TOLERANCE_BY_BITS = {64: 1e-7, 32: 1e-4}
-_HALF_PRECISION_TOLERANCE = 1e-2
 
 
 def _is_list_of_numbers(node: Any) -> bool:
@@ -55,11 +54,27 @@ def as_start(x0: Any, name: str = "x0") -> Tree:
 
 def as_tolerance(tol: Any, x0: Tree) -> Any:
     if tol is None:
-        bits = min(8 * leaf.dtype.itemsize for leaf in jax.tree.leaves(x0))
-        tol = _TOLERANCE_BY_BITS.get(bits, _HALF_PRECISION_TOLERANCE)
+        return None
     check_number("tol", tol, lambda t: t >= 0, "at least 0, or None for the default")
     dtype = trees.working_dtype(x0)
     return trees.cast(tol, dtype) if is_traced(tol) else np.asarray(tol, dtype)
+
+
+def as_scale(x_scale: Bound, x0: Tree) -> Tree:
+    """Zero for a variable that is left out."""
+    if x_scale is None:
+        return None
+
+    def check(path: Any, given: Any, with_default: Any) -> None:
+        if not is_traced(given) and not ((np.asarray(with_default) > 0) & np.isfinite(given)).all():
+            raise ValueError(
+                f"`x_scale` must be positive and finite, but is {given} at "
+                f"`{leaf_name('params', path)}`. Give None for a variable of unknown size."
+            )
+
+    scale = match("x_scale", x_scale, x0, 0.0)
+    jax.tree.map_with_path(check, scale, match("x_scale", x_scale, x0, 1.0))
+    return scale
 
 
 def as_step_count(max_steps: Any, name: str = "max_steps") -> Any:

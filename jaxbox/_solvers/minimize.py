@@ -32,6 +32,7 @@ class Task(NamedTuple):
     box: SharedBox
     key: Key
     tol: Any
+    scale: Tree
     max_steps: Any
     state: Any
 
@@ -52,19 +53,22 @@ def prepare(
     state: Any,
     history: bool | int,
     progress: bool,
+    x_scale: Bound,
 ) -> tuple[Plan, Functions, Task]:
     """Checks the arguments of `minimize`, and traces the functions at a start like `x0`."""
     inputs.check_functions(fun, grad_fn, key, has_aux)
     plan = Plan(method, inputs.as_history(history), bool(progress))
     box, tol = SharedBox.of(resolve(lower, upper, x0)), inputs.as_tolerance(tol, x0)
-    task = Task(box, key, tol, inputs.as_step_count(max_steps), state)
+    task = Task(box, key, tol, inputs.as_scale(x_scale, x0), inputs.as_step_count(max_steps), state)
     return plan, objective.trace(fun, grad_fn, inputs.as_args(args), bool(has_aux), x0, key), task
 
 
 def run(plan: Plan, functions: Functions, task: Task, x0: Tree) -> Result:
     box = task.box.open()
     method = inputs.as_transformation(plan.method, box)
-    options = Options(task.key, task.tol, task.max_steps, task.state, plan.history, plan.progress)
+    options = Options(
+        task.key, task.tol, task.scale, task.max_steps, task.state, plan.history, plan.progress
+    )
     return solve(functions, method, trees.cast_like(x0, x0), box, options)
 
 
@@ -87,6 +91,7 @@ def minimize(
     state: Any = None,
     history: bool | int = False,
     progress: bool = False,
+    x_scale: Bound = None,
 ) -> Result:
     """Finds a local minimum of `fun` with lower <= x <= upper.
 
@@ -102,13 +107,15 @@ def minimize(
         args: further arguments of `fun` and `grad_fn`. New values cause no recompilation.
         grad_fn: `grad_fn(x, *args)` returns the gradient. By default `fun` is differentiated.
         key: if given, each call gets a fresh `key=` keyword, for noise or minibatches.
-        tol: stop when ‖χ‖₂ is this small. By default 1e-7 in float64, 1e-4 in float32 and
-            1e-2 in half precision.
+        tol: succeed only when ‖χ‖₂ is this small. By default, succeed where `x` is stationary
+            to working precision, in whatever units.
         max_steps: the most updates to make in this call.
         has_aux: whether `fun` returns `(value, aux)`.
         state: the `state` of an earlier result, to go on from there instead of from `x0`.
         history: the number of entries in which to record the run; True means 256.
         progress: whether to show a progress bar, which needs tqdm.
+        x_scale: each variable's typical size, in any form that a bound takes. By default it is
+            found from the start, the box and the gradients.
 
     >>> import jax.numpy as jnp, jaxbox
     >>> result = jaxbox.minimize(lambda x: jnp.sum((x - 2) ** 2), jnp.zeros(2), 0, [1, 1.5])
@@ -131,5 +138,6 @@ def minimize(
         state=state,
         history=history,
         progress=progress,
+        x_scale=x_scale,
     )
     return _compiled_run(*prepared, start)

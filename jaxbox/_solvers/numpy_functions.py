@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-_DIFFERENCE_STEP = np.finfo(float).eps ** (1 / 3)
+from jaxbox._solvers.differences import Differences
 
 
 def split_bounds(bounds: Any, size: int) -> tuple[Any, Any]:
@@ -25,11 +25,12 @@ class NumpyObjective:
     """Counts its calls, and takes finite differences if there is no `jac`."""
 
     def __init__(
-        self, fun: Callable[..., Any], jac: Any, args: tuple[Any, ...], lower: Any, upper: Any
+        self, fun: Callable[..., Any], jac: Any, args: tuple[Any, ...], x0: np.ndarray, box: Any
     ) -> None:
         self._fun, self._jac, self._args = fun, jac, args
-        self._lower, self._upper = lower, upper
         self.num_values = 0
+        lower, upper = (np.broadcast_to(side, x0.shape) for side in box)
+        self._differences = None if callable(jac) else Differences(self.value, x0, lower, upper)
 
     def value(self, x: np.ndarray) -> np.float64:
         self.num_values += 1
@@ -38,28 +39,11 @@ class NumpyObjective:
             raise ValueError(f"`fun` must return a scalar, but returned shape {value.shape}.")
         return np.float64(value.item())
 
-    def gradient(self, x: np.ndarray, value: np.float64) -> np.ndarray:
-        if not callable(self._jac):
-            return np.array([self._difference(x, value, index) for index in range(x.size)])
+    def gradient(self, x: np.ndarray, value: np.float64) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient, and the error that each entry is known to have."""
+        if self._differences:
+            return self._differences.gradient(x, value), self._differences.error.copy()
         gradient = np.array(self._jac(x.copy(), *self._args), float).ravel()
         if gradient.shape != x.shape:
             raise ValueError(f"`jac` must return {x.size} numbers, but returned {gradient.size}.")
-        return gradient
-
-    def _difference(self, x: np.ndarray, value: np.float64, index: int) -> float:
-        """Of second order, and one-sided near a bound so as to stay in the box."""
-        low, high = self._lower[index], self._upper[index]
-        below, above = x[index] - low, high - x[index]
-        step = min(_DIFFERENCE_STEP * max(abs(x[index]), 1), max(below, above) / 2)
-        if step == 0:
-            return 0.0
-
-        def rise(offset: float) -> float:
-            moved = x.copy()
-            moved[index] = np.clip(x[index] + offset, low, high)
-            return float(self.value(moved)) - float(value)
-
-        if min(below, above) >= step:
-            return (rise(step) - rise(-step)) / (2 * step)
-        step = step if above > below else -step
-        return (4 * rise(step) - rise(2 * step)) / (2 * step)
+        return gradient, np.zeros_like(gradient)

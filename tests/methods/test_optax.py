@@ -214,3 +214,11 @@ def test_value_fn_gets_the_extra_args_that_it_names(name):
         x - 4, optimiser.init(x), x, value=8.0, value_fn=value_fn, target=2.0
     )
     assert_allclose(updates, 1, atol=1e-3)
+
+
+@plain_makers
+def test_an_update_works_under_shard_map(make):
+    mesh, optimiser = jax.make_mesh((2,), ("d",), (jax.sharding.AxisType.Auto,)), make(0, 1)
+    update = lambda x: optimiser.update(x - 2, optimiser.init(x), x)[0]
+    updates = jax.jit(jax.shard_map(update, mesh=mesh, in_specs=jax.P("d"), out_specs=jax.P("d")))
+    assert (updates(jnp.zeros(4)) > 0).all()

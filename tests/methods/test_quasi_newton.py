@@ -13,7 +13,7 @@ from benchmarks.problems import minibatch
 from jaxbox._methods.quasi_newton import inverse_hessian, watchdog
 from tests.helpers import exact, hand_loop, rosenbrock
 
-each_form = pytest.mark.parametrize("size", [5, 50], ids=["full matrix", "limited memory"])
+each_form = pytest.mark.parametrize("size", [5, 120], ids=["full matrix", "limited memory"])
 
 
 @pytest.mark.parametrize("memory", [2, 3])
@@ -32,7 +32,8 @@ def test_inverse_hessian_is_the_bfgs_recursion(memory):
         s /= np.linalg.norm(root @ s)
         pair = [good * s, good * root.T @ root @ s]
         pairs += [pair] * good
-        inverse = inverse_hessian.learn(inverse, jnp.bool(good), *map(as_tree, (*pair, diagonal)))
+        trees = map(as_tree, (*pair, diagonal))
+        inverse = inverse_hessian.learn(inverse, jnp.bool(good), *trees, stretches=jnp.bool(False))
         matrix = np.diag(diagonal)
         for s, y in pairs[-memory + (not good) :] if memory == 2 else pairs:
             shear = np.eye(6) - np.outer(s, y)
@@ -104,9 +105,12 @@ def test_returns_accepted_points_never_trials():
     """On a quadratic the acceptance test is exact, so accepted values can only fall."""
     fun = lambda x: jnp.sum(np.geomspace(1, 1e4, 30) * jnp.cumsum(x) ** 2)
     x0 = jnp.cos(jnp.arange(30.0))
-    trials = jax.vmap(fun)(hand_loop(jaxbox.quasi_newton(None, None), exact(fun), x0, 40)[0])
+    method = functools.partial(jaxbox.quasi_newton, memory=5)
+    trials = jax.vmap(fun)(hand_loop(method(None, None), exact(fun), x0, 40)[0])
     assert (np.diff(trials) > 0).any()
-    solve = functools.partial(jaxbox.minimize, None, x0, None, None, grad_fn=jax.grad(fun))
+    solve = functools.partial(
+        jaxbox.minimize, None, x0, None, None, grad_fn=jax.grad(fun), method=method
+    )
     assert (np.diff([fun(solve(max_steps=steps).x) for steps in range(40)]) <= 0).all()
 
 

@@ -14,6 +14,7 @@ import optax
 from jaxbox._core import trees
 from jaxbox._core.packing import Packed, ravel, unravel
 
+_MOST_STRETCH = 4
 _LONGEST_WIDE_PAIR = 2**13
 
 
@@ -32,27 +33,19 @@ class InverseHessian(NamedTuple):
         return self.steps is None
 
 
-def init(params: Packed, memory: int) -> InverseHessian:
-    """Keeps the full matrix whenever it is no larger than the pairs would be.
+def is_full_at(size: int, memory: int) -> bool:
+    """The full matrix forgets no pair, which is what solves ill-conditioned fits."""
+    return 0 < size <= memory * max(memory, 2)
 
-    It forgets no pair, which is what solves ill-conditioned fits under noise.
-    """
+
+def init(params: Packed, memory: int) -> InverseHessian:
     size, dtype = optax.tree.size(params), trees.working_dtype(params)
-    full = 0 < size <= 2 * memory
+    full = is_full_at(size, memory)
     # Reading long pairs is most of a step's time, and a search direction needs few digits.
     like = trees.cast(params, np.dtype(np.float32)) if size > _LONGEST_WIDE_PAIR else params
     rows = lambda: None if full else trees.zero_rows(memory, like)
     order = size if full else memory
     return InverseHessian(rows(), rows(), jnp.int32(0), jnp.zeros((order, order), dtype))
-
-
-# Sums fuse with their inputs, where a library product would split the loop.
-def _times(matrix: jax.Array, vector: jax.Array) -> jax.Array:
-    return jnp.sum(matrix * vector[None, :], axis=1)
-
-
-def _times_transposed(matrix: jax.Array, vector: jax.Array) -> jax.Array:
-    return jnp.sum(matrix * vector[:, None], axis=0)
 
 
 def _project(rows: Packed, tree: Packed, like: jax.Array) -> jax.Array:
@@ -69,22 +62,30 @@ def _has_begun(full: InverseHessian) -> jax.Array:
 
 
 def learn(
-    old: InverseHessian, good: jax.Array, step: Packed, change: Packed, initial: Packed
+    old: InverseHessian,
+    good: jax.Array,
+    step: Packed,
+    change: Packed,
+    initial: Packed,
+    stretches: jax.Array,
 ) -> InverseHessian:
+    """If it `stretches`, a full H that the pair shows to be too small is first scaled up."""
     if old.is_full:
         s, y, diagonal = map(ravel, (step, change, initial))
         first = jnp.where(good & np.eye(len(s), dtype=bool), diagonal[:, None], 0)
         matrix = jnp.where(_has_begun(old), old.matrix, first)
         # (I − syᵀ) H (I − ysᵀ) + ssᵀ a factor at a time, which cancels less than its expansion.
-        matrix -= s[:, None] * _times_transposed(matrix, y)[None, :]
-        return old._replace(matrix=matrix + (s - _times(matrix, y))[:, None] * s[None, :])
+        image = trees.combine(y, matrix)
+        factor = jnp.where(good & stretches, jnp.clip(1 / jnp.sum(image * y), 1, _MOST_STRETCH), 1)
+        matrix = factor * (matrix - s[:, None] * image[None, :])
+        return old._replace(matrix=matrix + (s - trees.project(matrix, y))[:, None] * s[None, :])
 
     # Writing even when the pair is no good lets XLA update the rings in place.
     step, change = trees.cast_like((step, change), (old.steps, old.changes))
     steps, changes = trees.set_row((old.steps, old.changes), old.oldest, (step, change))
     slot = jnp.arange(len(old.matrix), dtype=old.oldest.dtype) == old.oldest
     kept = jnp.where(slot[:, None] | slot[None, :], 0, old.matrix)
-    column = jnp.where(slot, 1, -_times(kept, _project(steps, change, kept)))
+    column = jnp.where(slot, 1, -trees.project(kept, _project(steps, change, kept)))
     matrix = jnp.where(good & slot[None, :], column[:, None], kept)
     oldest = jnp.where(good, (old.oldest + 1) % len(matrix), old.oldest)
     return InverseHessian(steps, changes, oldest, matrix)
@@ -105,14 +106,14 @@ def keep_if(condition: jax.Array, inverse: InverseHessian) -> InverseHessian:
 def apply(inverse: InverseHessian, vector: Packed, initial: Packed) -> Packed:
     steps, changes, _, matrix = inverse
     if inverse.is_full:
-        product = unravel(_times(matrix, ravel(vector)), vector)
+        product = unravel(trees.project(matrix, ravel(vector)), vector)
         unlearnt = jax.tree.map(
             lambda d, v: jnp.where(_has_begun(inverse), 0, d * v), initial, vector
         )
         return optax.tree.add(product, unlearnt)
 
     # The two-loop recursion, with each loop as a product with R⁻¹.
-    alpha = _times(matrix, _project(steps, vector, matrix))
+    alpha = trees.project(matrix, _project(steps, vector, matrix))
     rest = trees.multiply(initial, optax.tree.sub(vector, _combine(alpha, changes)))
-    beta = _times_transposed(matrix, alpha - _project(changes, rest, matrix))
+    beta = trees.combine(alpha - _project(changes, rest, matrix), matrix)
     return optax.tree.add(rest, _combine(beta, steps))

@@ -18,8 +18,9 @@ from jaxbox._core.packing import Packed
 _DECAY = 0.9
 _POWER_RATE = 0.1
 _WIDEST_LOG_RATIO = 30.0
-# A preconditioner needs few digits, and log and exp are five times as fast in float32.
-_DTYPE = np.dtype(np.float32)
+# A preconditioner needs few digits, and log and exp are five times as fast in float32. With few
+# variables that saves nothing, and its rounding would tell `vmap` from `jit`.
+_DTYPE, _FEW = np.dtype(np.float32), 100
 
 
 class Scaling(NamedTuple):
@@ -38,7 +39,9 @@ class Scaling(NamedTuple):
 def completed(steps: Packed, changes: Packed, totals: jax.Array, power: jax.Array) -> Scaling:
     def log_ratio(step: jax.Array, change: jax.Array) -> jax.Array:
         ratio = jnp.log((step * (1 / totals[0])) / (change * (1 / totals[1])))
-        return jnp.where(jnp.abs(ratio) < _WIDEST_LOG_RATIO, ratio, 0)
+        return jnp.where(
+            jnp.isfinite(ratio), jnp.clip(ratio, -_WIDEST_LOG_RATIO, _WIDEST_LOG_RATIO), 0
+        )
 
     ratios = jax.tree.map(log_ratio, steps, changes)
     diagonal = jax.tree.map(lambda ratio: jnp.exp(power * ratio), ratios)
@@ -57,7 +60,7 @@ def _misfit_slope(scaling: Scaling, step: Packed, change: Packed) -> jax.Array:
     ys = jax.tree.map(lambda y, d: y * y * d, change, scales)
     ss = jax.tree.map(lambda s, d: s * s / d, step, scales)
     y_total, s_total, y_moment, s_moment = trees.totals(
-        [ys, ss, trees.multiply(ys, ratios), trees.multiply(ss, ratios)], dtype=_DTYPE
+        [ys, ss, trees.multiply(ys, ratios), trees.multiply(ss, ratios)], dtype=scaling.power.dtype
     )
     return jnp.clip(jnp.nan_to_num(y_moment / y_total - s_moment / s_total), -1, 1)
 
@@ -66,8 +69,11 @@ def learn(
     scaling: Scaling, good: jax.Array, unit_step: Packed, unit_change: Packed, sizes: jax.Array
 ) -> Scaling:
     """Takes in a `good` pair, as two trees of 1-norm one and their `sizes` over sqrt(sᵀy)."""
-    unit_step, unit_change, sizes = trees.cast((unit_step, unit_change, sizes), _DTYPE)
-    good &= jnp.isfinite(sizes[0] + sizes[1])
+    dtype = sizes.dtype if optax.tree.size(unit_step) <= _FEW else _DTYPE
+    scaling, unit_step, unit_change, sizes = trees.cast(
+        (scaling, unit_step, unit_change, sizes), dtype
+    )
+    good &= jnp.isfinite((sizes[0] + sizes[1]).astype(_DTYPE))
 
     def decayed(sums: Packed, news: Packed, size: jax.Array) -> Packed:
         return jax.tree.map(
@@ -75,9 +81,10 @@ def learn(
         )
 
     power = scaling.power - _POWER_RATE * _misfit_slope(scaling, unit_step, unit_change)
-    return completed(
+    learnt = completed(
         decayed(scaling.step_sizes, unit_step, sizes[0]),
         decayed(scaling.change_sizes, unit_change, sizes[1]),
         jnp.where(good, _DECAY * scaling.total_sizes + sizes, scaling.total_sizes),
         jnp.where(good, jnp.clip(power, 0, 1), scaling.power),
     )
+    return trees.cast(learnt, _DTYPE)

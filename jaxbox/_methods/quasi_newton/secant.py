@@ -12,11 +12,10 @@ from jaxbox._core.packing import Packed
 from jaxbox._methods.protocol import Point
 
 _SUFFICIENT_DECREASE = 1e-4
+_DEAD_SLOPE = 1e-3
 
 
 class Secant(NamedTuple):
-    grads: Packed
-    """The gradient at the step's end, made finite."""
     step: Packed
     change: Packed
     """The gradient's change on the variables that moved, so that held ones do not pollute H."""
@@ -26,12 +25,18 @@ class Secant(NamedTuple):
     """sᵀy."""
     bending: jax.Array
     """Σ|sᵢyᵢ|: curvature that cannot cancel between variables."""
+    effort: jax.Array
+    """Σ|gᵢsᵢ| at the step's start."""
     step_size: jax.Array
     change_size: jax.Array
     criticality: jax.Array
     """Σχ at the step's end. Not finite if the gradient there is unusable."""
     steepness: jax.Array
     """Σ|g| at the step's end, over the variables that are free to follow it."""
+    length: jax.Array
+    """The step's ∞-norm."""
+    dies: jax.Array
+    """Positive if some variable's slope has vanished along the step."""
 
     @property
     def finite(self) -> jax.Array:
@@ -62,7 +67,7 @@ class Secant(NamedTuple):
         return jnp.where(self.slope < 0, 1 + self.curvature / self.slope, 0)
 
 
-def _usable(grads: Packed, previous: Packed) -> Packed:
+def usable(grads: Packed, previous: Packed) -> Packed:
     """An infinite slope into a bound is legitimate: keep its sign and its previous size."""
 
     def on_leaf(g: jax.Array, old: jax.Array) -> jax.Array:
@@ -73,22 +78,39 @@ def _usable(grads: Packed, previous: Packed) -> Packed:
 
 
 def secant_between(
-    base_params: Packed, base_grads: Packed, point: Point, repeated: jax.Array
+    base: Point, point: Point, grads: Packed, sizes: Packed, repeated: jax.Array
 ) -> Secant:
-    """If the point is `repeated`, the change is the noise, on the variables free to feel it."""
-    grads = _usable(point.grads, base_grads)
-    step = optax.tree.sub(point.params, base_params)
+    """In units of `sizes`. `grads` is the usable form of the point's gradient.
+
+    If the point is `repeated`, the change is the noise, on the variables free to feel it.
+    """
+    step = jax.tree.map(lambda new, old, size: (new - old) / size, point.params, base.params, sizes)
+    point, old, new = (
+        point.in_units(sizes),
+        *(trees.multiply(g, sizes) for g in (base.grads, grads)),
+    )
     chi = geometry.chi(point.grads, point.params, point.box)
     change = jax.tree.map(
         lambda s, c, new, old: jnp.where(jnp.where(repeated, c, s) == 0, 0, new - old),
         step,
         chi,
-        grads,
-        base_grads,
+        new,
+        old,
     )
     size = lambda tree: jax.tree.map(jnp.abs, tree)
     free_slopes = jax.tree.map(lambda c, g: jnp.where(c > 0, jnp.abs(g), 0), chi, point.grads)
-    products = trees.multiply(step, change)
-    sums = [trees.multiply(base_grads, step), products, size(products), size(step), size(change)]
-    measures = trees.totals([*sums, chi, free_slopes], dtype=trees.working_dtype(step))
-    return Secant(grads, step, change, *measures)
+    slopes, products = trees.multiply(old, step), trees.multiply(step, change)
+    dead = jax.tree.map(
+        lambda s, new, old: (s != 0) & (jnp.abs(new) < _DEAD_SLOPE * jnp.abs(old)), step, new, old
+    )
+    sums = [
+        slopes,
+        products,
+        size(products),
+        size(slopes),
+        size(step),
+        size(change),
+        chi,
+        free_slopes,
+    ]
+    return Secant(step, change, *trees.totals(sums, [size(step), dead], dtype=point.layout.dtype))

@@ -10,6 +10,7 @@ from jaxbox._methods.protocol import Verdict
 from jaxbox._methods.quasi_newton.fallback import Fallback
 from jaxbox._methods.quasi_newton.inverse_hessian import InverseHessian
 from jaxbox._methods.quasi_newton.scaling import Scaling
+from jaxbox._methods.quasi_newton.sizes import Sizes
 from jaxbox._methods.quasi_newton.watchdog import Watchdog
 
 
@@ -29,3 +30,5 @@ class QuasiNewtonState(NamedTuple):
     inverse: InverseHessian
     watchdog: Watchdog
     fallback: Fallback
+    sizes: Sizes
+    """They give the units of every field but the two accepted ones."""

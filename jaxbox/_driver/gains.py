@@ -1,0 +1,92 @@
+"""Keeps count of whether a run is still getting anywhere."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxbox._driver import probes, values
+from jaxbox._driver.state import Gains, Run, Sample, Setting
+from jaxbox._driver.survey import Survey
+from jaxbox._methods.protocol import Verdict
+
+# A step lost to rounding weighs as much as ten that are not.
+IDLE_WEIGHT = 10
+# Steps as shares of the variables' sizes: one that is plainly getting somewhere, and one that
+# changes the sizes themselves.
+TRAVEL, _LEAP = 1e-3, 0.5
+
+
+class Outcome(NamedTuple):
+    """What became of the point that the method was last shown."""
+
+    sample: Sample
+    length: jax.Array
+    """Of the step to it, as in `Stride`."""
+    defined: jax.Array
+    accepted: jax.Array
+    verdict: Verdict | None
+    """None if the method takes every point as it comes."""
+    pauses: bool
+    """Whether a step of zero may only mean that the method is gathering gradients."""
+    gathers: jax.Array | bool
+    """Whether its state says so."""
+
+
+def _gained(run: Run, found: Survey, outcome: Outcome, setting: Setting) -> jax.Array:
+    """A method that judges its trials must halve the criticality. Slower ones need less."""
+    lower = (outcome.sample.objective < run.gains.record_value - values.margin(run)) & ~run.noisy
+    if outcome.verdict is not None:
+        return outcome.accepted & (lower | (found.own_criticality < run.gains.record / 2))
+    travels = (outcome.length * probes.finest_move(setting.layout) > TRAVEL) & ~_is_lost(
+        found, outcome
+    )
+    return outcome.accepted & (lower | travels | (found.own_criticality < run.gains.record))
+
+
+def _is_lost(found: Survey, outcome: Outcome) -> jax.Array:
+    return (found.next_motion < 2) | (outcome.verdict is not None and outcome.verdict.lost)
+
+
+def _is_short(run: Run, outcome: Outcome, setting: Setting) -> jax.Array:
+    under_noise = probes.noisy_move(setting.layout) / 100 / probes.finest_move(setting.layout)
+    limit = jnp.where(run.noisy & setting.automatic, under_noise, 1)
+    return (outcome.length <= limit) & ~run.is_new
+
+
+def _counts(
+    run: Run, found: Survey, outcome: Outcome, gained: jax.Array, setting: Setting
+) -> Gains:
+    old, (x, _, value, *_), accepted = run.gains, outcome.sample, outcome.accepted
+    one = jnp.logical_not(outcome.gathers).astype(jnp.int32)
+    grown = lambda peak, x: jnp.where(accepted & (jnp.abs(x) > peak), jnp.abs(x), peak)
+    motion = jnp.where(accepted, jnp.fmax(old.motion, outcome.length), old.motion)
+    # A record that was set in far smaller sizes could never be broken.
+    leaps = accepted & (outcome.length * probes.finest_move(setting.layout) > _LEAP)
+    record = jnp.where(leaps, jnp.fmax(old.record, found.own_criticality), old.record)
+    return old._replace(
+        peak=jax.tree.map(grown, old.peak, x),
+        record=jnp.where(gained, found.own_criticality, record),
+        record_value=jnp.where(gained, jnp.fmin(value, old.record_value), old.record_value),
+        quiet_steps=jnp.where(gained, 0, old.quiet_steps + one),
+        short_steps=jnp.where(_is_short(run, outcome, setting), old.short_steps + 1, 0),
+        still_steps=jnp.where(found.next_motion == 0, old.still_steps + one, 0),
+        motion=jnp.where(gained, 0, motion),
+        failures=jnp.where(gained, 0, old.failures),
+        rest=jnp.maximum(old.rest - 1, 0),
+    )
+
+
+def _idleness(run: Run, found: Survey, outcome: Outcome) -> jax.Array:
+    eased = jnp.maximum(run.idleness - 1, 0)
+    idleness = jnp.where(_is_lost(found, outcome), run.idleness + IDLE_WEIGHT, eased)
+    return jnp.where(outcome.pauses & (found.next_motion == 0), run.idleness, idleness)
+
+
+def counted(run: Run, found: Survey, outcome: Outcome, setting: Setting) -> Run:
+    gained = _gained(run, found, outcome, setting)
+    return run._replace(
+        gains=_counts(run, found, outcome, gained, setting),
+        idleness=jnp.where(gained, 0, _idleness(run, found, outcome)),
+        met_non_finite=~outcome.defined | (run.met_non_finite & ~gained),
+    )

@@ -1,0 +1,131 @@
+"""A run must end soon after it stops gaining, never before, and say why."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import scipy.optimize
+from numpy.testing import assert_allclose
+
+import jaxbox
+from jaxbox import Status
+
+RNG = np.random.default_rng(0)
+MATRIX, TARGET = RNG.standard_normal((2000, 3)), 50 * RNG.standard_normal(2000) + 100
+ANSWER = np.linalg.lstsq(MATRIX, TARGET)[0]
+KEY = jax.random.key(0)
+
+
+def summed(x):
+    # Copies, since JAX remembers the dtype that it first gave a NumPy array.
+    return jnp.sum((MATRIX.copy() @ x - TARGET.copy()) ** 2)
+
+
+def test_the_message_tells_the_limit_of_precision_from_being_stuck():
+    def solve(sign):
+        grad_fn = lambda x: sign * jax.grad(summed)(x)
+        return jaxbox.minimize(summed, np.ones(3), None, None, grad_fn=grad_fn, tol=1e-9)
+
+    result = jax.vmap(solve)(jnp.array([1.0, -1.0]))
+    assert result.status.tolist() == [Status.STALLED] * 2
+    assert "as accurate as this precision allows" in result.message[0]
+    assert "stuck away from a solution" in result.message[1]
+    assert result._replace(state=None).message == result.message
+    assert len(result) == 11
+    assert_allclose(result.x[0], ANSWER, rtol=1e-4)
+    assert result.num_grads[0] < 60
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        jaxbox.astr1b,
+        functools.partial(jaxbox.trinf, curvature=jaxbox.exact_curvature()),
+        optax.sgd(1e-4),
+    ],
+    ids=["astr1b", "trinf", "sgd"],
+)
+def test_other_methods_end_at_working_precision(method):
+    fun = summed if isinstance(method, tuple) else lambda x: 1e4 * summed(x)
+    result = jaxbox.minimize(fun, np.ones(3), None, None, method=method)
+    assert result.success
+    assert result.criticality > 1e-4
+    assert result.num_grads < 400
+    assert_allclose(result.x, ANSWER, rtol=1e-4)
+
+
+@pytest.mark.usefixtures("x64")
+def test_a_rough_gradient_ends_the_run_at_its_roughness():
+    """As from an adaptive solver: values and gradients jump, and do not quite agree."""
+
+    def both(x, size):
+        jitter = size * jnp.sin(1e4 * jnp.floor(x * 1e7) + np.arange(3))
+        gradient = jax.lax.stop_gradient(jax.grad(summed)(x) + 4000 * jitter)
+        value = jax.lax.stop_gradient(summed(x) * (1 + jnp.sum(jitter)))
+        return value + gradient @ (x - jax.lax.stop_gradient(x))
+
+    for size in (1e-9, 1e-7, 1e-5):
+        result = jaxbox.minimize(both, np.ones(3), None, None, args=(size,))
+        assert result.success
+        assert result.num_grads < 70
+        assert_allclose(result.x, ANSWER, atol=30 * size)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        optax.MultiSteps(optax.sgd(0.2), 400).gradient_transformation(),
+        optax.chain(optax.apply_every(50), optax.sgd(0.004)),
+    ],
+    ids=["MultiSteps", "apply_every"],
+)
+def test_accumulating_gradients_is_no_stall(method):
+    result = jaxbox.minimize(lambda x: jnp.sum((x - 2) ** 2), np.zeros(2), -9, 9, method=method)
+    assert result.success
+
+
+def test_noise_that_fades_ends_in_success_and_steady_noise_uses_the_budget(dtype):
+    def solve(relative, steady, height, key):
+        def grad_fn(x, key):
+            first, second = jax.random.normal(key, (2, 3), dtype)
+            return height * (
+                (x - np.array([1e-3, 2, -5])) * (1 + relative * first) + steady * second
+            )
+
+        x0, lower = jnp.full(3, 3, dtype), np.array([-9, -9, 0], dtype)
+        return jaxbox.minimize(None, x0, lower, None, grad_fn=grad_fn, key=key, max_steps=2000)
+
+    run = jax.jit(jax.vmap(solve, (None, None, None, 0)))
+    for height in (1e-9, 1.0, 1e9):
+        fading, steady = (
+            run(*noise, height, jax.random.split(KEY, 8)) for noise in ((0.2, 0.0), (0.0, 0.1))
+        )
+        assert fading.success.all()
+        assert fading.num_grads.max() < 400
+        assert_allclose(fading.x, np.tile([1e-3, 2, 0], (8, 1)), rtol=1e-4, atol=1e-6)
+        assert (steady.status == Status.MAX_STEPS).all()
+
+
+def test_noise_without_a_key_is_no_ground_for_success():
+    rng = np.random.default_rng(0)
+    both = lambda x: (np.sum((x - 2) ** 2), 2 * (x - 2) + rng.standard_normal(2))
+    result = scipy.optimize.minimize(
+        both, [0.0, 0.0], jac=True, method=jaxbox.scipy_method, options={"maxiter": 500}
+    )
+    assert result.status == Status.MAX_STEPS
+    assert_allclose(result.x, 2, atol=0.3)
+
+
+def test_a_start_far_too_large_does_not_loosen_the_test(dtype):
+    fun = lambda x: (x[0] * 1e9 - x[1]) ** 2 + (x[1] - 3) ** 2
+    result = jaxbox.minimize(fun, [1.0, 1.0], None, None)
+    assert bool(result.success) == np.allclose(result.x, [3e-9, 3], rtol=1e-3, atol=0)
+
+
+def test_a_finite_box_is_never_unbounded():
+    fun = lambda x: (x[1] - 40) ** 2 - jnp.exp(x[0])
+    result = jaxbox.minimize(fun, [75.0, 0], 0, 75, method=jaxbox.astr1b, max_steps=2)
+    assert result.status == Status.MAX_STEPS
