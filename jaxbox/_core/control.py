@@ -1,4 +1,4 @@
-"""`lax.cond`, made to work under `shard_map` and on lanes that are explicitly sharded."""
+"""Decisions in compiled code: each made once, under `shard_map` and on sharded lanes too."""
 
 from collections.abc import Callable
 
@@ -9,6 +9,11 @@ from jax import lax
 from jaxbox._core import meshes, trees
 from jaxbox._core.tracing import hoist
 from jaxbox._core.types import Tree
+
+
+def once(decisions: Tree) -> Tree:
+    """XLA would copy their logic into every kernel that uses them, which doubles the compile."""
+    return jax.tree.map(lax.optimization_barrier, decisions)
 
 
 def cond(

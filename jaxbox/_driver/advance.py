@@ -64,6 +64,7 @@ def _step(run: Run, reading: Reading, update: Update, pauses: bool, setting: Set
 
     defined = reading.value_defined & (found.criticality < jnp.inf)
     accepted = defined & (verdict is None or verdict.accepted & ~hints.too_high)
+    accepted = control.once(accepted)
     sample = Sample(x, reading.gradient, reading.value, found.criticality, run.num_steps + 1)
     best = values.best(run, sample, defined, accepted, verdict is not None, setting)
     outcome = gains.Outcome(

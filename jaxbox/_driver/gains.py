@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxbox._core import control
 from jaxbox._driver import probes, values
 from jaxbox._driver.state import Gains, Run, Sample, Setting
 from jaxbox._driver.survey import Survey
@@ -84,7 +85,7 @@ def _idleness(run: Run, found: Survey, outcome: Outcome) -> jax.Array:
 
 
 def counted(run: Run, found: Survey, outcome: Outcome, setting: Setting) -> Run:
-    gained = _gained(run, found, outcome, setting)
+    gained = control.once(_gained(run, found, outcome, setting))
     return run._replace(
         gains=_counts(run, found, outcome, gained, setting),
         idleness=jnp.where(gained, 0, _idleness(run, found, outcome)),

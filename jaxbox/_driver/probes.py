@@ -87,16 +87,20 @@ def sizes(x: Packed, peak: Packed, setting: Setting) -> Packed:
 
 def _pick(options: Any, index: jax.Array, dtype: Any) -> jax.Array:
     """Indexing would be a gather under `vmap`."""
-    return lax.select_n(jnp.clip(index, 0, len(options) - 1), *np.asarray(options, dtype))
+    return lax.select_n(index, *np.asarray(options, dtype))
+
+
+def _look_up(column: tuple[int, ...], number: jax.Array) -> jax.Array:
+    """A table of numbers below 4, kept in the bits of one integer."""
+    table = sum(entry << 2 * row for row, entry in enumerate(column))
+    return (table >> 2 * jnp.minimum(number, len(column) - 1)) & 3
 
 
 def stage_of(run: Run, number: jax.Array | None = None) -> Stage:
     """Under noise every second stage repeats the point, and the others move every variable."""
     number = run.check.stage if number is None else number
-    rung, multiple, near_zero = (
-        _pick(column, number, np.int32) for column in zip(*_STAGES, strict=True)
-    )
-    multiple = jnp.where(run.noisy, number % 2, multiple)
+    rung, multiple, near_zero = (_look_up(column, number) for column in zip(*_STAGES, strict=True))
+    multiple = jnp.where(run.noisy, number & 1, multiple)
     return Stage(rung, multiple, (near_zero > 0) & ~run.noisy)
 
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxbox._box.bounds import Box
-from jaxbox._core import trees
+from jaxbox._core import control, trees
 from jaxbox._core.packing import Layout, Packed
 from jaxbox._driver import gains, probes, values
 from jaxbox._driver.gains import Outcome
@@ -57,7 +57,7 @@ def _has_stopped(run: Run) -> jax.Array:
 
 def _has_waited(run: Run, least: int) -> jax.Array:
     """A long run is ill-conditioned, and may need as long again to find its next gain."""
-    return run.gains.quiet_steps >= jnp.maximum(least, run.num_steps // 4)
+    return run.gains.quiet_steps >= jnp.maximum(least, run.num_steps >> 2)
 
 
 def _is_out_of_patience(run: Run, setting: Setting) -> jax.Array:
@@ -112,7 +112,7 @@ def after_step(run: Run, best: Sample, found: Survey, outcome: Outcome, setting:
 
     # A method that comes to rest above a trial that it turned down is sent back there.
     at_rest = due | (outcome.accepted & (found.criticality <= setting.tol))
-    returns = at_rest & values.is_above_best(run, run.values.level) & ~run.insists
+    returns = control.once(at_rest & values.is_above_best(run, run.values.level) & ~run.insists)
     run = run._replace(next_x=trees.select(returns, best.x, run.next_x), insists=returns)
     return _checking_if(due & ~returns, run)
 
@@ -136,7 +136,8 @@ def _needs_more_probes(
     may_be_rough = last_chance | (_is_out_of_patience(run, setting) & ~travels)
     hopeless = (excess > _HOPELESS) & ~has_shrunk & ~may_be_rough
     decided = ((excess <= 1) | hopeless) & ~run.noisy & (following != REPEAT)
-    return ~decided & (following < jnp.where(may_be_rough & ~run.noisy, INWARD, ROUGH))
+    last = jnp.where(may_be_rough & ~run.noisy, INWARD, ROUGH)
+    return control.once(~decided & (following < last))
 
 
 def _looking_inward(
@@ -148,7 +149,7 @@ def _looking_inward(
     escapes = was_inward & downhill & ~values.hints(run, value, setting).too_high
     moves = trees.select(was_inward, remaining, probes.inward_moves(run, setting))
     may_look = ~run.noisy & (run.gains.escapes < _MOST_ESCAPES) & (old.check.stage + 1 < END)
-    return escapes, may_look & ~escapes & (trees.max_abs(moves) > 0), moves
+    return *control.once((escapes, may_look & ~escapes & (trees.max_abs(moves) > 0))), moves
 
 
 def _concluded(
@@ -197,7 +198,7 @@ def after_probe(
     run = run._replace(
         check=run.check._replace(stage=stage), idleness=jnp.where(void, 0, run.idleness)
     )
-    passed, failed = ~goes_on & stationary & ~void, (~goes_on & ~stationary) | void
+    passed, failed = control.once((~goes_on & stationary & ~void, (~goes_on & ~stationary) | void))
     return _concluded(run, passed, failed, last_chance & ~void, setting)
 
 

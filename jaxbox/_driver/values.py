@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from jaxbox._core import trees
+from jaxbox._core import control, trees
 from jaxbox._driver import probes
 from jaxbox._driver.state import Run, Sample, Setting, Values
 from jaxbox._driver.survey import Stride
@@ -29,7 +29,7 @@ def margin(run: Run) -> jax.Array:
     """The least difference between two values that means something."""
     level, noise = run.values
     clear = _SHARE_OF_VALUE * jnp.abs(level) + _SHARE_OF_GAIN * (run.ceiling - level)
-    return rounding_of(level) + jnp.minimum(4 * noise, clear)
+    return control.once(rounding_of(level) + jnp.minimum(4 * noise, clear))
 
 
 def hints(run: Run, value: jax.Array, setting: Setting) -> Hints:
@@ -86,4 +86,4 @@ def best(
     meets_tol = accepted & (new.criticality <= setting.tol) & ~(descends & worse)
     # The one more step that may land on a bound must not undo a success.
     keeps_old = holds_a_success(run, setting) & (not setting.automatic)
-    return trees.select(run.is_new | meets_tol | (better & ~keeps_old), new, old)
+    return trees.select(control.once(run.is_new | meets_tol | (better & ~keeps_old)), new, old)

@@ -50,7 +50,7 @@ def _learn(
     telling = fast & ((secant.best_fraction > _MOST_CUT) | old.verdict.lost)
     root = lax.rsqrt(secant.curvature)
     norms = jnp.stack([secant.step_size, secant.change_size]) * root
-    good = telling & (secant.curvature > 0) & (norms[0] * norms[1] < jnp.inf)
+    good = control.once(telling & (secant.curvature > 0) & (norms[0] * norms[1] < jnp.inf))
 
     def scaled(tree: Packed, factor: jax.Array, condition: jax.Array = good) -> Packed:
         return jax.tree.map(lambda leaf: jnp.where(condition, factor * leaf, 0), tree)
@@ -63,7 +63,7 @@ def _learn(
 
     # With no positive curvature to fit, go further; but not if only the radius lost the step.
     concave = fast & secant.decreases & (secant.curvature <= 0) & (old.length > 0)
-    concave &= ~state.verdict.lost | (old.length < old.radius)
+    concave = control.once(concave & (~state.verdict.lost | (old.length < old.radius)))
     gain = jnp.where(good, fitted, jnp.where(concave, state.gain * _growth(secant), state.gain))
     info = jnp.finfo(gain.dtype)
     gain = jnp.clip(gain, info.tiny, info.max * info.eps)
@@ -129,7 +129,7 @@ def _passes(state: QuasiNewtonState, secant: Secant, hints: Hints) -> jax.Array:
     gains &= ~state.sizes.trying | _is_steady(secant) | (state.radius > 1)
     # After a step lost to rounding, any move is welcome: it shakes `x` off a bad float.
     welcome = (state.watchdog.mode != FAST) | state.verdict.lost | hints.insists
-    return secant.finite & (gains | welcome) & jnp.logical_not(hints.too_high)
+    return control.once(secant.finite & (gains | welcome) & jnp.logical_not(hints.too_high))
 
 
 def _judge(
@@ -143,12 +143,10 @@ def _judge(
     # If a shorter step overshoots as badly, the gradient at its start may be the one at fault.
     suspect = (state.overshoot < 0) & (overshoot < state.overshoot / 2)
     recalled = state.watchdog.wants_probe(state.length)
-    accepted, moved = (
-        passed & (~recalled | (hints.change < 0) | hints.insists),
-        secant.step_size > 0,
-    )
+    accepted = control.once(passed & (~recalled | (hints.change < 0) | hints.insists))
+    moved, probe_next = secant.step_size > 0, control.once(recalled | suspect)
     report = watchdog.Report(
-        accepted, moved, recalled | suspect, secant.criticality, state.length, secant.discrepancy
+        accepted, moved, probe_next, secant.criticality, state.length, secant.discrepancy
     )
     return state._replace(
         verdict=Verdict(accepted, lost=fast & ~moved),
@@ -200,7 +198,7 @@ def _choose(state: QuasiNewtonState, base: Point, initial: Packed, careful: Pack
     )
     # Clipping can leave a long step so nearly level that no part of it is ever accepted.
     discredited = state.verdict.lost & (newton_length > _WORST_MISMATCH * state.radius)
-    descends = (slope < 0) & (newton_length < jnp.inf) & ~discredited
+    descends = control.once((slope < 0) & (newton_length < jnp.inf) & ~discredited)
     step, length = trees.select(descends & ~falling, (newton, newton_length), (other, other_length))
     return _Choice(step, length, trusts_inverse=descends)
 
@@ -233,7 +231,7 @@ def _restarted_after_trial(
 ) -> QuasiNewtonState:
     """The smallest variables have been tried out once their slopes change. A short step follows."""
     steady = state.verdict.accepted & _is_steady(secant) & (secant.criticality > 0)
-    over = state.sizes.trying & (old.watchdog.mode != START) & ~steady
+    over = control.once(state.sizes.trying & (old.watchdog.mode != START) & ~steady)
     return state._replace(
         radius=jnp.where(over, _FIRST_RADIUS**2 * old.length, state.radius),
         watchdog=trees.select(over, watchdog.init(state.radius.dtype), state.watchdog),
