@@ -1,37 +1,60 @@
-"""Decisions in compiled code: each made once, under `shard_map` and on sharded lanes too."""
+"""Branches and loops that work under `shard_map` and on lanes that are explicitly sharded."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxbox._core import meshes, trees
+from jaxbox._core import meshes
 from jaxbox._core.tracing import hoist
 from jaxbox._core.types import Tree
 
 
 def once(decisions: Tree) -> Tree:
-    """XLA would copy their logic into every kernel that uses them, which doubles the compile."""
+    """XLA would copy their logic into every kernel that uses them, which slows the compile."""
     return jax.tree.map(lax.optimization_barrier, decisions)
 
 
-def cond(
-    condition: jax.Array,
-    if_true: Callable[[], Tree],
-    if_false: Callable[[], Tree],
-    *,
-    varying_like: Tree = None,
-) -> Tree:
-    """Under `shard_map` both results must vary over the same axes: say of what."""
-    varying = trees.every(jax.tree.map(jnp.isnan, varying_like))  # XLA never computes it.
+def _varying_axes(function: Callable[..., Any], *inputs: Any) -> frozenset[Any]:
+    """The axes of a `shard_map` over which some result varies."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return frozenset()
+    results = jax.make_jaxpr(lambda *inputs: function(*inputs))(*inputs).out_avals
+    return frozenset().union(*(result.manual_axis_type.varying for result in results))
 
-    def typed(branch: Callable[[], Tree]) -> Tree:
-        result = meshes.adopt(branch())
-        return result if varying_like is None else trees.select(varying, result, result)
 
-    branches = [lambda: typed(if_true), lambda: typed(if_false)]
+def _typed(tree: Tree, axes: frozenset[Any]) -> Tree:
+    """Both branches, and a loop's start and turns, must be on one mesh and vary alike."""
+
+    def varying(leaf: Any) -> Any:
+        missing = axes - jax.typeof(leaf).manual_axis_type.varying
+        return lax.pcast(leaf, tuple(missing), to="varying") if missing else leaf
+
+    return jax.tree.map(varying, tree) if axes else meshes.adopt(tree)
+
+
+def cond(condition: jax.Array, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
+    axes = _varying_axes(lambda: (condition, if_true(), if_false()))
+    branches = [lambda: _typed(if_true(), axes), lambda: _typed(if_false(), axes)]
     if jax.sharding.get_abstract_mesh().explicit_axes:
         # Batching gives the lanes' axis to all that the branches close over, which needs a mesh.
         branches = meshes.adopt([hoist(branch)[0] for branch in branches])
     return lax.cond(condition, *(lambda branch=branch: branch() for branch in branches))
+
+
+def while_loop(goes_on: Callable[[Any], Any], turn: Callable[[Any], Any], start: Any) -> Any:
+    axes = _varying_axes(lambda start: (start, goes_on(start), turn(start)), start)
+    typed_turn = (lambda carry: _typed(turn(carry), axes)) if axes else turn
+    return lax.while_loop(goes_on, typed_turn, _typed(start, axes))
+
+
+def repeat(count: Any, turn: Callable[[jax.Array, Any], Any], start: Any) -> Any:
+    """`turn(index, carry)` for each index below `count`. If that is an int, in reverse mode too."""
+    axes = _varying_axes(lambda start: (start, count, turn(jnp.int32(0), start)), start)
+    if isinstance(count, int):
+        step = lambda carry, _: ((carry[0] + 1, _typed(turn(*carry), axes)), None)
+        return lax.scan(step, _typed((jnp.int32(0), start), axes), length=count)[0][1]
+    counted = lambda carry: (carry[0] + 1, turn(*carry))
+    return while_loop(lambda carry: carry[0] < count, counted, (jnp.int32(0), start))[1]

@@ -220,9 +220,7 @@ def _sized(state: QuasiNewtonState, point: Point) -> QuasiNewtonState:
         return found, jnp.where(found.trying, 1, _FIRST_RADIUS).astype(state.radius.dtype)
 
     kept = lambda: (state.sizes, state.radius)
-    found, radius = control.cond(
-        state.watchdog.mode == START, guessed, kept, varying_like=point[:3]
-    )
+    found, radius = control.cond(state.watchdog.mode == START, guessed, kept)
     return state._replace(sizes=found, radius=radius)
 
 

@@ -24,7 +24,7 @@ _WIDEST_RELATIVE_BOX, _WIDEST_BOX = 100.0, 1e15
 _LEAST_EVIDENCE, _CHANCE_SPREAD, _OUTLIER, _WIDEST_GUESS = 0.5, 2.0, 4.6, 9.0
 _STEADY_SLOPE, _LEAST_SHARE, _PATIENCE = 0.03, 0.03, 2
 _FEW, _DOUBT_EACH = 20, 4.0
-_TELLING_CHANGE = 0.3
+_TELLING_CHANGE, _MOST_OVER_X = 0.3, 100.0
 _NEARLY_ZERO, _WAITING = 1e-5, -1.0
 
 
@@ -151,14 +151,15 @@ def grown(
     share = _LEAST_SHARE if is_full else 0
     length, largest = secant.length, float(jnp.finfo(secant.length.dtype).max) ** 0.5
 
-    def on_block(unit: Any, lag: Any, old: Any, g: Any, s: Any, room: Any) -> Any:
+    def on_block(unit: Any, lag: Any, old: Any, g: Any, s: Any, room: Any, x: Any) -> Any:
         lags = (abs(g - old) < _STEADY_SLOPE * abs(g)) & (abs(s) <= share * length)
-        lags &= (room > unit * length) & (unit < largest)
+        # Pairs never make up for a size that grew while a far steeper variable took every step.
+        lags &= (room > unit * length) & (unit < (largest if is_full else _MOST_OVER_X * abs(x)))
         lag = jnp.where(counts, jnp.where(lags, lag + 1, 0), lag)
         haste = jnp.clip(lag - _PATIENCE, 0, 3).astype(unit.dtype)
         return jnp.where(counts, unit * (1 + haste * haste), unit), lag
 
     room = geometry.room(after.grads, after.params, after.box)
-    inputs = (old.units, old.lags, before.grads, after.grads, secant.step, room)
+    inputs = (old.units, old.lags, before.grads, after.grads, secant.step, room, after.params)
     units, lags = trees.unzip(jax.tree.map(on_block, *inputs), old.units)
     return Sizes(units, lags, old.trying)
