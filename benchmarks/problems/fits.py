@@ -162,7 +162,7 @@ def ode_population() -> Fit:
             x[0],
             args=x,
             saveat=diffrax.SaveAt(ts=years),
-            stepsize_controller=diffrax.PIDController(rtol=1e-4, atol=1e-6),
+            stepsize_controller=diffrax.PIDController(rtol=1e-6, atol=1e-6),
             max_steps=256,
             throw=False,
         )

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxbox._core import control, trees
+from jaxbox._core.packing import Packed
 from jaxbox._driver import probes
 from jaxbox._driver.state import Run, Sample, Setting, Values
 from jaxbox._driver.survey import Stride
@@ -14,6 +15,7 @@ _SHORT_STEP = 1e-3
 _NOISE_DECAY = 0.7
 # However noisy values seem, these shares of a value and of the gain so far are clear differences.
 _SHARE_OF_VALUE, _SHARE_OF_GAIN = 1e-3, 1e-5
+_CLIFF = 1e-2
 
 
 def rounding_of(value: jax.Array) -> jax.Array:
@@ -50,6 +52,15 @@ def with_noise_seen(run: Run, value: jax.Array, stride: Stride, setting: Setting
     return run._replace(
         values=Values(level, jnp.where(contradicts, jnp.maximum(noise, mismatch), noise))
     )
+
+
+def is_across_a_cliff(run: Run, x: Packed, gradient: Packed, value: jax.Array) -> jax.Array:
+    """Whether the value jumps between the best point and `x`, so that it is another function."""
+    effort = lambda x, old_x, g, old_g: jnp.where(x == old_x, 0, abs(x - old_x) * abs(g + old_g))
+    efforts = jax.tree.map(effort, x, run.best.x, gradient, run.best.gradient)
+    (explained,), level = trees.totals([efforts], dtype=value.dtype), run.best.objective
+    clear = _CLIFF * jnp.abs(level) + _SHARE_OF_GAIN * (run.ceiling - level)
+    return ~run.noisy & (jnp.abs(value - level) > clear + explained / _CLIFF)
 
 
 def after(run: Run, value: jax.Array, accepted: jax.Array) -> Values:

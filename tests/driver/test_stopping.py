@@ -125,6 +125,14 @@ def test_a_start_far_too_large_does_not_loosen_the_test(dtype):
     assert bool(result.success) == np.allclose(result.x, [3e-9, 3], rtol=1e-3, atol=0)
 
 
+def test_the_foot_of_a_cliff_is_no_solution(dtype):
+    """As where a loose ODE solver changes its steps: the value and the slope both jump."""
+    fun = lambda x, edge: jnp.where(x > edge, 60 + 3 * (x - 9) ** 2, (x - 9) ** 2)
+    for edge in np.linspace(2, 7, 20, dtype=dtype):
+        result = jaxbox.minimize(fun, 1.0, None, None, args=(edge,))
+        assert bool(result.success) == np.isclose(result.x, 9), edge
+
+
 def test_a_finite_box_is_never_unbounded():
     fun = lambda x: (x[1] - 40) ** 2 - jnp.exp(x[0])
     result = jaxbox.minimize(fun, [75.0, 0], 0, 75, method=jaxbox.astr1b, max_steps=2)
