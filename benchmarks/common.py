@@ -1,10 +1,12 @@
 """Timing, noise and reporting that the benchmarks share."""
 
+import argparse
 import os
 import platform
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -74,3 +76,16 @@ def print_setting() -> None:
         f"{platform.machine()}, {os.cpu_count()} cores, {jax.default_backend()}; Python "
         f"{platform.python_version()}, JAX {jax.__version__}, SciPy {scipy.__version__}"
     )
+
+
+def run_sections(description: str | None, *modules: ModuleType) -> None:
+    """Runs the `main` of each module that the command line picks, in float64."""
+    sections = {module.__name__.rpartition(".")[2]: module for module in modules}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--only", nargs="+", choices=sections, default=sections)
+    chosen = parser.parse_args().only
+    jax.config.update("jax_enable_x64", True)
+    print_setting()
+    for name in chosen:
+        print(f"\n## {sections[name].__doc__}")
+        sections[name].main()

@@ -14,6 +14,8 @@ from jaxbox._parts.lbfgs import lbfgs_curvature
 from jaxbox._parts.part import Part
 from jaxbox._parts.steps import cauchy_step, custom_step
 from jaxbox._parts.weights import adagrad_weights, diminishing_weights
+from jaxbox._solvers.covariance import covariance
+from jaxbox._solvers.least_squares import least_squares
 from jaxbox._solvers.minimize import minimize
 from jaxbox._solvers.multistart import multistart
 from jaxbox._solvers.scipy import scipy_method
@@ -27,6 +29,7 @@ __all__ = [
     "adagrad_weights",
     "astr1b",
     "cauchy_step",
+    "covariance",
     "criticality",
     "custom_curvature",
     "custom_step",
@@ -35,6 +38,7 @@ __all__ = [
     "keep_in_box",
     "krylov_step",
     "lbfgs_curvature",
+    "least_squares",
     "migrate_state",
     "minimize",
     "multistart",

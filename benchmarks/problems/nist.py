@@ -82,6 +82,7 @@ class Regression(NamedTuple):
     runs: list[Problem]
     """The sum of squares, from the far start and from the near one."""
     certified: np.ndarray
+    deviations: np.ndarray
     sum_of_squares: float
 
 
@@ -103,4 +104,6 @@ def load(name: str) -> Regression:
         Problem(f"{name} {number}", fun, np.array(start), lower, upper)
         for number, start in enumerate(data["starts"], 1)
     ]
-    return Regression(residuals, runs, certified, data["sum_of_squares"])
+    return Regression(
+        residuals, runs, certified, np.array(data["deviations"]), data["sum_of_squares"]
+    )

@@ -35,7 +35,7 @@ def _typed(tree: Tree, axes: frozenset[Any]) -> Tree:
     return jax.tree.map(varying, tree) if axes else meshes.adopt(tree)
 
 
-def cond(condition: jax.Array, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
+def cond(condition: Any, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
     axes = _varying_axes(lambda: (condition, if_true(), if_false()))
     branches = [lambda: _typed(if_true(), axes), lambda: _typed(if_false(), axes)]
     if jax.sharding.get_abstract_mesh().explicit_axes:
@@ -57,4 +57,4 @@ def repeat(count: Any, turn: Callable[[jax.Array, Any], Any], start: Any) -> Any
         step = lambda carry, _: ((carry[0] + 1, _typed(turn(*carry), axes)), None)
         return lax.scan(step, _typed((jnp.int32(0), start), axes), length=count)[0][1]
     counted = lambda carry: (carry[0] + 1, turn(*carry))
-    return while_loop(lambda carry: carry[0] < count, counted, (jnp.int32(0), start))[1]
+    return while_loop(lambda carry: carry[0] < jnp.int32(count), counted, (jnp.int32(0), start))[1]

@@ -10,6 +10,11 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxbox._core.types import Tree
 
 
+def has_several_devices() -> bool:
+    """If so, `jit`'s `in_shardings` may split an array whose type shows no mesh."""
+    return jax.device_count() > 1
+
+
 def is_on_a_mesh(leaf: Any) -> bool:
     return not jax.typeof(leaf).sharding.mesh.empty
 

@@ -38,7 +38,7 @@ def is_packed(node: Any) -> bool:
 def _must_stay_whole(leaf: Any) -> bool:
     if meshes.may_be_split(leaf):
         return np.size(leaf) >= _LARGE_ON_A_MESH
-    hidden = not meshes.is_on_a_mesh(leaf) and jax.device_count() > 1
+    hidden = not meshes.is_on_a_mesh(leaf) and meshes.has_several_devices()
     return hidden and np.size(leaf) >= _LARGE_OFF_A_MESH
 
 

@@ -42,6 +42,16 @@ def calls_out(jaxpr: Jaxpr) -> bool:
     return any(equation.primitive.name in names for equation in equations(jaxpr))
 
 
+def can_trace(derivative: Callable[..., Any], *examples: Any) -> bool:
+    """Whether JAX can take a derivative that a user's function may forbid."""
+    try:
+        jaxpr = jax.make_jaxpr(derivative)(*examples).jaxpr
+    except Exception:  # Each library refuses in its own way.
+        return False
+    # Forward mode through a `custom_vjp` leaves this behind, and fails only when it is compiled.
+    return not any(equation.primitive.name == "custom_lin" for equation in equations(jaxpr))
+
+
 def hessian_product(grad_fn: Callable[[Tree], Tree], params: Tree) -> Callable[[Tree], Tree]:
     """v ↦ Hv by `jax.jvp`, or by `jax.vjp` where a `custom_vjp` rule forbids forward mode."""
     gradient, jaxpr = hoist(lambda x: trees.cast_like(grad_fn(x), x), params)

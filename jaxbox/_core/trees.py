@@ -83,6 +83,14 @@ def totals(
     return list(functools.reduce(merge, parts)) if parts else [jnp.asarray(z) for z in zeros]
 
 
+def absolute(tree: Tree) -> Tree:
+    return jax.tree.map(jnp.abs, tree)
+
+
+def all_finite(tree: Tree) -> jax.Array:
+    return every(jax.tree.map(jnp.isfinite, tree))
+
+
 def multiply(left: Tree, right: Tree) -> Tree:
     return jax.tree.map(lax.mul, left, right)
 
@@ -175,6 +183,20 @@ def combine(coefficients: jax.Array, rows: Tree) -> Tree:
         return jnp.tensordot(coefficients, stack, 1, precision=lax.Precision.HIGHEST)
 
     return jax.tree.map(on_leaf, rows)
+
+
+def scale_rows(factors: jax.Array, rows: Tree) -> Tree:
+    return jax.tree.map(lambda stack: stack * jnp.expand_dims(factors, range(1, stack.ndim)), rows)
+
+
+def scatter(like: jax.Array, seed: jax.Array) -> jax.Array:
+    """Numbers of either sign and magnitudes from 0.5 to 1.5, by an integer hash of the index."""
+    index = lax.iota(np.uint32, like.size).reshape(like.shape) + jnp.zeros_like(like, np.uint32)
+    words = index + seed.astype(np.uint32) * np.uint32(0x9E3779B9)
+    for _ in range(2):
+        words = (words ^ (words >> 16)) * 0x45D9F3B
+    uniform = (words >> 8).astype(like.dtype) * 2.0**-23 - 1
+    return jnp.where(uniform < 0, uniform - 0.5, uniform + 0.5)
 
 
 def set_row(rows: Tree, index: jax.Array, tree: Tree) -> Tree:

@@ -14,7 +14,7 @@ from jaxbox._driver import gains, history, probes, stopping, values
 from jaxbox._driver.history import History
 from jaxbox._driver.state import Run, Sample, Setting
 from jaxbox._driver.survey import stride, survey
-from jaxbox._methods.protocol import Hints, find_verdict, nodes_of
+from jaxbox._methods.protocol import Assurance, Hints, find_verdict, nodes_of
 
 Update = Callable[[Packed, Any, Packed, Hints], tuple[Packed, Any]]
 """(gradient, state, x, hints) -> (step, state)."""
@@ -27,6 +27,8 @@ class Reading(NamedTuple):
     gradient: Packed
     value: jax.Array
     has_value: bool | jax.Array
+    residuals: Any = None
+    """Those of a least-squares fit."""
 
     @property
     def value_defined(self) -> jax.Array:
@@ -54,6 +56,10 @@ def _gathers(state: Any) -> Any:
     return sum(node.mini_step for node in nodes_of(optax.MultiStepsState, state)) > 0
 
 
+def _assures(state: Any) -> Any:
+    return next((node.is_stationary for node in nodes_of(Assurance, state)), False)
+
+
 def _step(run: Run, reading: Reading, update: Update, pauses: bool, setting: Setting) -> Run:
     """Shows the reading to the method, keeps the best point, and sets the next."""
     taken = stride(run, reading.gradient, setting)
@@ -68,7 +74,7 @@ def _step(run: Run, reading: Reading, update: Update, pauses: bool, setting: Set
     sample = Sample(x, reading.gradient, reading.value, found.criticality, run.num_steps + 1)
     best = values.best(run, sample, defined, accepted, verdict is not None, setting)
     outcome = gains.Outcome(
-        sample, taken.length, defined, accepted, verdict, pauses, _gathers(method)
+        sample, taken.length, defined, accepted, verdict, pauses, _gathers(method), _assures(method)
     )
     run = run._replace(
         next_x=geometry.land(x, step, setting.box, setting.layout),

@@ -24,6 +24,11 @@ from jaxbox._driver.objective import Objective, directional
 Outputs = tuple[Packed, jax.Array, Packed, Any]
 """x, value, gradient and aux."""
 
+NO_SECOND_DERIVATIVE = (
+    "This needs second derivatives of the objective, which JAX cannot take. With diffrax, pass "
+    "`adjoint=diffrax.DirectAdjoint()`. Give a callback's derivative a `jax.custom_jvp` of its own."
+)
+
 
 def _conjugate_gradients(matvec: Callable[[Tree], Tree], right_side: Tree) -> Tree:
     """Gives NaN if the system has no solution. JAX's own fails on explicitly sharded arrays."""

@@ -32,6 +32,8 @@ class Outcome(NamedTuple):
     """Whether a step of zero may only mean that the method is gathering gradients."""
     gathers: jax.Array | bool
     """Whether its state says so."""
+    assured: jax.Array | bool
+    """Whether the method vouches that its accepted point is stationary."""
 
 
 def _gained(run: Run, found: Survey, outcome: Outcome, setting: Setting) -> jax.Array:

@@ -5,10 +5,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from jaxbox._box import geometry
-from jaxbox._core import meshes, trees
+from jaxbox._core import control, trees
 from jaxbox._core.packing import Packed
 from jaxbox._core.types import Key
 from jaxbox._driver import resume, stopping
@@ -52,22 +51,25 @@ class Loop:
 
     def _read(self, run: Run, watchful: jax.Array | bool) -> Reading:
         x = next_point(run, self.setting)
-        value, gradient = self.objective.gradient(x, gradient_key(self.key, run.num_steps + 1))
+        key = gradient_key(self.key, run.num_steps + 1)
+        value, gradient, residuals = self.objective.read(x, key)
         if not self._values_cost_extra:
-            return Reading(x, gradient, value, self.objective.gradient_brings_value)
-        looked = lax.cond(watchful, lambda: self._value_at(x), lambda: value)
+            return Reading(x, gradient, value, self.objective.gradient_brings_value, residuals)
+        looked = control.cond(watchful, lambda: self._value_at(x), lambda: value)
         return Reading(x, gradient, looked, watchful)
 
     def _update(
         self,
         step: jax.Array,
-        value: jax.Array,
+        reading: Reading,
         gradient: Packed,
         state: Any,
         x: Packed,
         hints: Hints,
     ) -> tuple[Packed, Any]:
-        key = _key_for(self.key, step, _METHOD)
+        if reading.residuals is not None:
+            return self.stepper.update(gradient, state, x, hints, residuals=reading.residuals)
+        key, value = _key_for(self.key, step, _METHOD), reading.value
         value_fn, grad_fn = self.objective.for_methods(self.setting.box, key)
         try:
             return self.stepper.update(gradient, state, x, hints, grad_fn=grad_fn)
@@ -86,18 +88,15 @@ class Loop:
             run = run._replace(
                 ceiling=jnp.where(at_start, ceiling_above(reading.value), run.ceiling)
             )
-        update = lambda *inputs: self._update(step, reading.value, *inputs)
+        update = lambda *inputs: self._update(step, reading, *inputs)
         run = advance(run, reading, update, self.stepper.pauses, self.setting)
         if self.progress:
             self.progress.show(run.num_steps, self.last_step, run.best.criticality)
         return run
 
     def _iterate(self, run: Run, watchful: jax.Array | bool = False) -> Run:
-        return lax.while_loop(
-            lambda run: stopping.goes_on(run, self.last_step),
-            lambda run: self._step(run, watchful),
-            meshes.adopt(run),
-        )
+        goes_on = lambda run: stopping.goes_on(run, self.last_step)
+        return control.while_loop(goes_on, lambda run: self._step(run, watchful), run)
 
     def _iterate_below_start(self, run: Run) -> Run:
         """For when values cost extra: looks at two, and only if they disappoint at every one."""
@@ -113,8 +112,8 @@ class Loop:
             run = run._replace(best=run.best._replace(objective=value))
             return trees.select(again, anew, run), jnp.bool(True), again
 
-        first = meshes.adopt((run._replace(ceiling=ceiling), jnp.bool(False), jnp.bool(True)))
-        return lax.while_loop(lambda carry: carry[2], attempt, first)[0]
+        first = (run._replace(ceiling=ceiling), jnp.bool(False), jnp.bool(True))
+        return control.while_loop(lambda carry: carry[2], attempt, first)[0]
 
     def _restarted(self, run: Run, x: Packed) -> Run:
         """A new run from `x` that keeps the counts. With no step left, it only evaluates `x`."""
@@ -131,11 +130,13 @@ class Loop:
             ),
         )
         x = geometry.clip(run.best.x, box)
-        value, gradient = self.objective.gradient(x, gradient_key(self.key, run.best.draw))
+        value, gradient, _ = self.objective.read(x, gradient_key(self.key, run.best.draw))
         value = self._value_at(x) if self._values_cost_extra else value
         best = Sample(x, gradient, value, geometry.chi_norm(gradient, x, box), run.best.draw)
         # What the method has learnt of one problem would mislead it on another.
         goes_on = run.noisy | resume.is_same_problem(run.best, best)
+        if self.objective.functions.loss:
+            goes_on &= resume.has_same_value(run.best, best)  # Its state holds the old residuals.
         run = resume.refreshed(run, best, self.setting, self.guarded)
         return trees.select(goes_on & (best.criticality < jnp.inf), run, self._restarted(run, x))
 

@@ -15,6 +15,7 @@ from jaxbox._core.checks import check_alike
 from jaxbox._core.packing import Layout, Packed
 from jaxbox._core.tracing import calls_out, reads_last_input
 from jaxbox._core.types import Key, Tree
+from jaxbox._methods.gauss_newton.losses import Loss
 
 
 def takes_key(function: Callable[..., Any] | None) -> bool:
@@ -51,6 +52,12 @@ class Functions:
     grad_fn: Any
     """(x, key) -> gradient, or None."""
     has_aux: bool = dataclasses.field(metadata={"static": True})
+    loss: Loss | None = None
+    """If there is one, `fun` returns residuals in place of the value."""
+
+    @property
+    def programs(self) -> list[Any]:
+        return [function.func.jaxpr for function in (self.fun, self.grad_fn) if function]
 
 
 @jax.tree_util.register_dataclass
@@ -81,8 +88,7 @@ class Objective:
 
     @property
     def may_hide_noise(self) -> bool:
-        functions = (self.functions.fun, self.functions.grad_fn)
-        return any(calls_out(function.func.jaxpr) for function in functions if function)
+        return any(map(calls_out, self.functions.programs))
 
     def _unknown(self) -> jax.Array:
         return jnp.full((), jnp.nan, self.layout.dtype)
@@ -100,6 +106,10 @@ class Objective:
         else:
             value, grads = self._unknown(), self.functions.grad_fn(params, key)
         return value, self.layout.pack(grads)
+
+    def read(self, x: Packed, key: Key) -> tuple[jax.Array, Packed, Any]:
+        """As `gradient`, and then any residuals."""
+        return *self.gradient(x, key), None
 
     def for_methods(self, box: Box, key: Key) -> tuple[Callable[[Tree], Any], ...]:
         """`value_fn` and `grad_fn` of trees, which a method may call anywhere, since they clip."""
@@ -152,11 +162,36 @@ def _value(fun: Any, args: tuple[Any, ...], x: Tree, key: Key) -> tuple[jax.Arra
     return _scalar(_call(fun, args, x, key), x), None
 
 
-def _value_and_aux(fun: Any, args: tuple[Any, ...], x: Tree, key: Key) -> tuple[jax.Array, Any]:
-    output = _call(fun, args, x, key)
+def _pair(output: Any, complaint: str) -> Any:
     if not (isinstance(output, tuple | list) and len(output) == 2):
-        raise TypeError("With `has_aux=True`, `fun` must return a pair `(value, aux)`.")
-    return _scalar(output[0], x), output[1]
+        raise TypeError(complaint)
+    return output
+
+
+def _value_and_aux(fun: Any, args: tuple[Any, ...], x: Tree, key: Key) -> tuple[jax.Array, Any]:
+    complaint = "With `has_aux=True`, `fun` must return a pair `(value, aux)`."
+    value, aux = _pair(_call(fun, args, x, key), complaint)
+    return _scalar(value, x), aux
+
+
+def _real(residuals: Tree, x: Tree) -> Tree:
+    leaves = jax.tree.leaves(residuals)
+    if not sum(map(jnp.size, leaves)) or any(map(jnp.iscomplexobj, leaves)):
+        raise TypeError(
+            "`residuals` must return at least one real number, but returned "
+            f"{jax.tree.map(jax.typeof, residuals)}. Split complex ones into `(r.real, r.imag)`."
+        )
+    return trees.cast(residuals, trees.working_dtype(x))
+
+
+def _residuals(fun: Any, args: tuple[Any, ...], x: Tree, key: Key) -> tuple[Tree, None]:
+    return _real(_call(fun, args, x, key), x), None
+
+
+def _residuals_and_aux(fun: Any, args: tuple[Any, ...], x: Tree, key: Key) -> tuple[Tree, Any]:
+    complaint = "With `has_aux=True`, `residuals` must return a pair `(residuals, aux)`."
+    residuals, aux = _pair(_call(fun, args, x, key), complaint)
+    return _real(residuals, x), aux
 
 
 def _gradient(grad_fn: Any, args: tuple[Any, ...], x: Tree, key: Key) -> Tree:
@@ -178,3 +213,10 @@ def trace(
 
     value = traced(_value_and_aux if has_aux else _value, fun)
     return Functions(value, traced(_gradient, grad_fn), has_aux)
+
+
+def trace_residuals(
+    residuals: Callable[..., Any], args: tuple[Any, ...], has_aux: bool, x0: Tree
+) -> Functions:
+    checked = _residuals_and_aux if has_aux else _residuals
+    return Functions(cache.traced(checked, residuals, args, x0, None), None, has_aux)

@@ -104,16 +104,6 @@ def stage_of(run: Run, number: jax.Array | None = None) -> Stage:
     return Stage(rung, multiple, (near_zero > 0) & ~run.noisy)
 
 
-def _scatter(like: jax.Array, seed: jax.Array) -> jax.Array:
-    """Numbers of either sign and magnitudes from 0.5 to 1.5, by an integer hash of the index."""
-    index = lax.iota(np.uint32, like.size).reshape(like.shape) + jnp.zeros_like(like, np.uint32)
-    words = index + seed.astype(np.uint32) * np.uint32(0x9E3779B9)
-    for _ in range(2):
-        words = (words ^ (words >> 16)) * 0x45D9F3B
-    uniform = (words >> 8).astype(like.dtype) * 2.0**-23 - 1
-    return jnp.where(uniform < 0, uniform - 0.5, uniform + 0.5)
-
-
 def _has_shrunk(run: Run, setting: Setting) -> Packed:
     """The variables near zero whose slopes the check does not yet allow."""
     x, gradient, *_ = run.best
@@ -139,7 +129,7 @@ def _moves(run: Run, setting: Setting) -> Packed:
         x: Any, size: Any, shrunk: Any, finest: Any, room: Any, low: Any, high: Any
     ) -> Any:
         size = jnp.where(run.noisy | (stage.near_zero & shrunk), size, jnp.abs(x))
-        move = _scatter(x, seed + x.size) * size * jnp.maximum(finest, share)
+        move = trees.scatter(x, seed + x.size) * size * jnp.maximum(finest, share)
         fits = lambda move: (x + 2 * move >= low) & (x + 2 * move <= high)
         move = jnp.where(fits(move), move, -move)
         moves = (room > 0) & (shrunk | ~stage.near_zero) & (fits(move) | (stage.rung == 0))
@@ -167,6 +157,7 @@ def _slopes(run: Run, gradient: Packed, setting: Setting) -> Packed:
 def observed(run: Run, gradient: Packed, setting: Setting) -> Run:
     """Takes in the gradient of the current stage. An inward one says nothing of the resolution."""
     stage, is_first = stage_of(run), run.check.stage == FIRST
+    far = jnp.finfo(setting.layout.dtype).max  # Twice this is infinite, and so tells nothing.
 
     def on_block(
         new: Any, old: Any, new_slope: Any, shrunk: Any, resolution: Any, scratch: Any
@@ -178,7 +169,9 @@ def observed(run: Run, gradient: Packed, setting: Setting) -> Run:
         # Under noise the scratch keeps each slope's largest reading.
         largest = jnp.where(stage.multiple == 0, jnp.maximum(scratch, new_slope), scratch)
         resolution = jnp.where(tells, jnp.maximum(resolution, seen), resolution)
-        return resolution, jnp.where(run.noisy, largest, new - old)
+        return resolution, jnp.where(
+            run.noisy, largest, jnp.where(abs(new) < jnp.inf, new - old, far)
+        )
 
     slopes, shrunk = _slopes(run, gradient, setting), _has_shrunk(run, setting)
     inputs = (gradient, run.best.gradient, slopes, shrunk, run.check.resolution, run.check.scratch)
@@ -244,6 +237,13 @@ def inward_moves(run: Run, setting: Setting) -> Packed:
     x, gradient, *_ = run.best
     inputs = (run.check.resolution, _peaks(run.gains.peak, setting), finest_moves(setting.layout))
     return jax.tree.map(on_block, x, gradient, *inputs, *setting.box)
+
+
+def passed_if(condition: jax.Array, gradient: Packed, run: Run) -> Run:
+    """As if a check had allowed just these slopes."""
+    resolution = trees.finite_part(trees.absolute(gradient))
+    passed = run.check._replace(resolution=resolution, passed=jnp.bool(True))
+    return run._replace(check=trees.select(condition, passed, run.check))
 
 
 def with_moves_if(condition: jax.Array, moves: Packed, run: Run) -> Run:

@@ -33,9 +33,13 @@ def is_same_problem(before: Sample, now: Sample) -> jax.Array:
     return same_gradient & (jnp.abs(now.criticality - before.criticality) <= now.criticality / 2)
 
 
+def has_same_value(before: Sample, now: Sample) -> jax.Array:
+    return jnp.abs(now.objective - before.objective) <= rounding_of(now.objective)
+
+
 def refreshed(run: Run, best: Sample, setting: Setting, guarded: bool) -> Run:
     """`run`, with its best point evaluated again and ready to go on."""
-    same_value = jnp.abs(best.objective - run.best.objective) <= rounding_of(best.objective)
+    same_value = has_same_value(run.best, best)
     ceiling = ceiling_above(jnp.where(guarded, best.objective, jnp.nan))
     run = run._replace(
         next_x=geometry.clip(run.next_x, setting.box),

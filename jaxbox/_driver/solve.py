@@ -13,14 +13,16 @@ from jaxbox._core import meshes, trees
 from jaxbox._core.packing import Layout, Packed
 from jaxbox._core.tracing import hoist
 from jaxbox._core.types import Key, Tree
-from jaxbox._driver import history, resume, stopping
+from jaxbox._driver import history, lanes, resume, stopping
 from jaxbox._driver.derivatives import differentiable
+from jaxbox._driver.fit import Fit
 from jaxbox._driver.loop import Loop, gradient_key
 from jaxbox._driver.objective import Functions, Objective
 from jaxbox._driver.progress import Progress
 from jaxbox._driver.result import Result, Status
 from jaxbox._driver.state import Run, Setting, begin, converted
 from jaxbox._driver.stepper import Stepper, stepper_for
+from jaxbox._methods.gauss_newton.method import gauss_newton
 from jaxbox._methods.protocol import find_verdict
 
 
@@ -107,18 +109,24 @@ def _packed_result(
 
 def solve(
     functions: Functions,
-    method: optax.GradientTransformationExtraArgs,
+    method: optax.GradientTransformationExtraArgs | None,
     x0: Tree,
     box: Box,
     options: Options,
 ) -> Result:
+    """Without a `method`, the functions are those of a least-squares fit."""
     layout = Layout.of(x0)
-    objective, box = Objective(functions, layout, options.key is not None), box.packed(layout)
-    stepper = stepper_for(method, x0, layout)
+    if method is None:
+        fit = Fit.of(functions, layout, layout.pack(x0))
+        objective: Objective = fit
+        method = gauss_newton(*box, is_dense=fit.is_dense)
+    else:
+        objective = Objective(functions, layout, options.key is not None)
+    stepper, box = stepper_for(method, x0, layout), box.packed(layout)
 
     # Autodiff must not enter the loop, even through a value that `method` closes over.
     run, _ = hoist(lambda: _packed_result(objective, stepper, layout.pack(x0), box, options))
-    result = lax.stop_gradient(run)()
+    result = lanes.batchable(lax.stop_gradient(run), functions.programs)
     x, value, grad, aux = differentiable(
         (result.x, result.value, result.grad, result.aux),
         objective,

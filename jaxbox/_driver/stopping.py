@@ -75,6 +75,12 @@ def _has_settled(run: Run, outcome: Outcome, setting: Setting) -> jax.Array:
     return (level | (spent & (run.gains.short_steps >= _SHORT_STEPS))) & (run.gains.rest == 0)
 
 
+def _is_vouched_for(run: Run, found: Survey, outcome: Outcome) -> jax.Array:
+    """A point without slope may be a maximum, which only a check can tell."""
+    is_best = outcome.accepted & ~values.is_above_best(run, outcome.sample.objective)
+    return is_best & outcome.assured & (found.level == 0)
+
+
 def _meets_tol(run: Run, found: Survey, outcome: Outcome, setting: Setting) -> jax.Array:
     meets = outcome.accepted & (found.criticality <= setting.tol)
     if outcome.verdict is None:
@@ -102,6 +108,10 @@ def after_step(run: Run, best: Sample, found: Survey, outcome: Outcome, setting:
         ((found.next_motion == jnp.inf) & ~run.is_new, Status.UNBOUNDED),
         (~outcome.defined & (run.is_new | (not retreats)), Status.NON_FINITE),
     )
+    if setting.automatic and outcome.assured is not False:
+        vouched = _is_vouched_for(run, found, outcome)
+        status = jnp.where(vouched, Status.SUCCESS.value, status)
+        run = probes.passed_if(vouched, outcome.sample.gradient, run)
     run = gains.counted(run, found, outcome, setting)._replace(best=best, status=status)
     run = run._replace(values=values.after(run, outcome.sample.objective, outcome.accepted))
     due = _has_stopped(run) | _is_out_of_patience(run, setting)
@@ -175,7 +185,10 @@ def after_probe(
     old: Run, x: Packed, gradient: Packed, value: jax.Array, retreats: bool, setting: Setting
 ) -> Run:
     """The run after one stage of a check, which took its gradient at `x`."""
-    run, last_chance = probes.observed(old, gradient, setting), _is_last_chance(old, retreats)
+    # A slope that changes only across a jump in the value says nothing of the rounding.
+    jumps = values.is_across_a_cliff(old, x, gradient, value)
+    seen = jax.tree.map(lambda g: jnp.where(jumps, jnp.nan, g), gradient)
+    run, last_chance = probes.observed(old, seen, setting), _is_last_chance(old, retreats)
     excess, has_shrunk = probes.excess(run, setting)
     stage = probes.following(run, has_shrunk, setting)
     goes_on = _needs_more_probes(run, stage, excess, has_shrunk, last_chance, setting)

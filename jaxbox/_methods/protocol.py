@@ -31,6 +31,12 @@ class Verdict(NamedTuple):
     """Whether the step to that point vanished in rounding."""
 
 
+class Assurance(NamedTuple):
+    """In the state of a method that can tell by itself whether its accepted point is stationary."""
+
+    is_stationary: jax.Array
+
+
 def nodes_of(kind: type, state: Tree) -> list[Any]:
     is_kind = lambda node: isinstance(node, kind)
     return list(filter(is_kind, jax.tree.leaves(state, is_leaf=is_kind)))

@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax import lax
 
 from jaxbox._box import geometry
 from jaxbox._box.bounds import Box
-from jaxbox._core import meshes, trees
+from jaxbox._core import control, trees
 from jaxbox._core.packing import Layout, Packed
 from jaxbox._core.types import Bound, Tree
 from jaxbox._methods.protocol import Point, Rule, bounded_method
@@ -163,7 +162,7 @@ def trinf(
             settled=~jnp.isfinite(value),
             unjudged=jnp.bool(False),
         )
-        end = lax.while_loop(lambda trial: ~trial.settled, attempt, meshes.adopt(start))
+        end = control.while_loop(lambda trial: ~trial.settled, attempt, start)
         unjudged = jnp.where(end.unjudged, criticality, 0)
         return end.step, TrinfState(end.radius, end.num_trials, curvature_state, unjudged)
 

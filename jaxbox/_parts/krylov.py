@@ -5,11 +5,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax import lax
 
 from jaxbox._box import geometry
 from jaxbox._box.bounds import Box
-from jaxbox._core import meshes, trees
+from jaxbox._core import control, trees
 from jaxbox._core.checks import check_number
 from jaxbox._core.types import Scalar, Tree
 from jaxbox._parts.part import Part, no_state, packable
@@ -87,7 +86,7 @@ def _advance(model: Model, now: _Iterate) -> _Iterate:
         )
         return trees.select(bent < direct, (step, slope), straight)
 
-    step, slope = lax.cond(blocked, past_the_face, lambda: straight)
+    step, slope = control.cond(blocked, past_the_face, lambda: straight)
     downhill = _downhill(model, step, slope)
     residual = trees.dot(downhill, downhill)
     conjugacy = jnp.where(blocked, 0, residual / now.residual)
@@ -115,10 +114,10 @@ def krylov_step(max_iterations: int | None = None, rtol: Scalar = 1e-4) -> Part:
         at_zero = _downhill(model, optax.tree.zeros_like(slope), model.grads)
         residual, initial = trees.dots((downhill, downhill), (at_zero, at_zero))
         target = trees.cast(rtol, initial.dtype) ** 2 * initial
-        end = lax.while_loop(
+        end = control.while_loop(
             lambda now: (now.residual > target) & (now.iteration < min(limit, 2**31 - 1)),
             lambda now: _advance(model, now),
-            meshes.adopt(_Iterate(model.cauchy, slope, downhill, residual, jnp.int32(0))),
+            _Iterate(model.cauchy, slope, downhill, residual, jnp.int32(0)),
         )
         # Overflow or rounding must not cost the Cauchy decrease.
         reached = model.value(end.step, optax.tree.sub(end.slope, model.grads))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import lax
 
-from jaxbox._core import trees
+from jaxbox._core import control, trees
 from jaxbox._core.checks import check_size
 from jaxbox._core.packing import Layout, Packed
 from jaxbox._core.types import Tree
@@ -81,7 +81,7 @@ def _bfgs_product(state: SecantState, memory: int) -> Matvec:
         return trees.set_row(rows, slot, (change, image))
 
     empty = optax.tree.zeros_like(state.steps)
-    rows = lax.fori_loop(jnp.int32(0), jnp.int32(memory), apply_pair, (empty, empty))
+    rows = control.repeat(int(memory), apply_pair, (empty, empty))
     return functools.partial(product, *rows)
 
 

@@ -52,12 +52,15 @@ def as_start(x0: Any, name: str = "x0") -> Tree:
     return x0
 
 
+def as_number(number: Any, dtype: np.dtype) -> Any:
+    return trees.cast(number, dtype) if is_traced(number) else np.asarray(number, dtype)
+
+
 def as_tolerance(tol: Any, x0: Tree) -> Any:
     if tol is None:
         return None
     check_number("tol", tol, lambda t: t >= 0, "at least 0, or None for the default")
-    dtype = trees.working_dtype(x0)
-    return trees.cast(tol, dtype) if is_traced(tol) else np.asarray(tol, dtype)
+    return as_number(tol, trees.working_dtype(x0))
 
 
 def as_scale(x_scale: Bound, x0: Tree) -> Tree:
@@ -112,7 +115,7 @@ def check_functions(fun: Any, grad_fn: Any, key: Key, has_aux: bool) -> None:
         raise TypeError("`key` was given, so `fun` or `grad_fn` must take a `key` keyword.")
 
 
-def as_transformation(method: Method, box: Box) -> optax.GradientTransformationExtraArgs:
+def as_transformation(method: Method | None, box: Box) -> optax.GradientTransformationExtraArgs:
     made: Any = method
     if callable(method):
         try:

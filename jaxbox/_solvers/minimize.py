@@ -1,40 +1,16 @@
 """The whole solve as one compiled call."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 
-from jaxbox._box.bounds import SharedBox, resolve
-from jaxbox._core import trees
-from jaxbox._core.cache import jit_by_content
 from jaxbox._core.types import Bound, Key, Params, Scalar, Tree
 from jaxbox._driver import objective
-from jaxbox._driver.objective import Functions
 from jaxbox._driver.result import Result
-from jaxbox._driver.solve import Options, solve
 from jaxbox._methods.quasi_newton.method import quasi_newton
-from jaxbox._solvers import inputs
+from jaxbox._solvers import inputs, task
 from jaxbox._solvers.inputs import Method
-
-
-class Plan(NamedTuple):
-    """The options that shape the compiled code."""
-
-    method: Method
-    history: int
-    progress: bool
-
-
-class Task(NamedTuple):
-    """The checked arguments that the compiled code takes, but for the start."""
-
-    box: SharedBox
-    key: Key
-    tol: Any
-    scale: Tree
-    max_steps: Any
-    state: Any
 
 
 def prepare(
@@ -43,36 +19,17 @@ def prepare(
     lower: Bound,
     upper: Bound,
     *,
-    method: Method,
     args: tuple[Any, ...],
     grad_fn: Callable[..., Tree] | None,
     key: Key,
-    tol: Scalar | None,
-    max_steps: int | jax.Array,
     has_aux: bool,
-    state: Any,
-    history: bool | int,
-    progress: bool,
-    x_scale: Bound,
-) -> tuple[Plan, Functions, Task]:
+    **options: Any,
+) -> task.Prepared:
     """Checks the arguments of `minimize`, and traces the functions at a start like `x0`."""
     inputs.check_functions(fun, grad_fn, key, has_aux)
-    plan = Plan(method, inputs.as_history(history), bool(progress))
-    box, tol = SharedBox.of(resolve(lower, upper, x0)), inputs.as_tolerance(tol, x0)
-    task = Task(box, key, tol, inputs.as_scale(x_scale, x0), inputs.as_step_count(max_steps), state)
-    return plan, objective.trace(fun, grad_fn, inputs.as_args(args), bool(has_aux), x0, key), task
-
-
-def run(plan: Plan, functions: Functions, task: Task, x0: Tree) -> Result:
-    box = task.box.open()
-    method = inputs.as_transformation(plan.method, box)
-    options = Options(
-        task.key, task.tol, task.scale, task.max_steps, task.state, plan.history, plan.progress
-    )
-    return solve(functions, method, trees.cast_like(x0, x0), box, options)
-
-
-_compiled_run = jit_by_content(run)
+    plan, checked = task.checked(x0, lower, upper, key=key, **options)
+    functions = objective.trace(fun, grad_fn, inputs.as_args(args), bool(has_aux), x0, key)
+    return plan, functions, checked
 
 
 def minimize(
@@ -140,4 +97,4 @@ def minimize(
         progress=progress,
         x_scale=x_scale,
     )
-    return _compiled_run(*prepared, start)
+    return task.compiled_run(*prepared, start)

@@ -20,7 +20,16 @@ from jaxbox._core.types import Bound, Params, Tree
 from jaxbox._driver.objective import Functions, fresh_key, takes_key
 from jaxbox._driver.result import MultistartResult, Result, Status
 from jaxbox._solvers import inputs
-from jaxbox._solvers.minimize import Plan, Task, minimize, prepare, run
+from jaxbox._solvers.least_squares import least_squares
+from jaxbox._solvers.least_squares import prepare as prepare_least_squares
+from jaxbox._solvers.minimize import minimize
+from jaxbox._solvers.minimize import prepare as prepare_minimize
+from jaxbox._solvers.task import Plan, Prepared, Task, run
+
+_PREPARATIONS: dict[Any, Callable[..., Prepared]] = {
+    minimize: prepare_minimize,
+    least_squares: prepare_least_squares,
+}
 
 
 def _shape_of_box(lower: Any, upper: Any) -> Tree:
@@ -101,6 +110,19 @@ def _multistart(
     return MultistartResult(_best(results, lanes[1], functions.fun is not None), results)
 
 
+def _with_defaults(solver: Any, options: dict[str, Any]) -> dict[str, Any]:
+    if not any(solver is known for known in _PREPARATIONS):
+        raise ValueError(
+            f"`solver` must be `jaxbox.minimize` or `jaxbox.least_squares`, but got {solver!r}. "
+            "Give its options to `multistart` itself."
+        )
+    for name in options.keys() - solver.__kwdefaults__.keys():
+        raise TypeError(
+            f"`multistart` has no option `{name}`. It takes those of `{solver.__name__}`."
+        )
+    return solver.__kwdefaults__ | options
+
+
 def multistart(
     fun: Callable[..., Any] | None,
     starts: Params | int,
@@ -109,22 +131,24 @@ def multistart(
     *,
     key: jax.Array | None = None,
     chunk_size: int | None = None,
+    solver: Callable[..., Result] = minimize,
     **options: Any,
 ) -> MultistartResult:
-    """Runs `minimize` from many starts, and returns `(best, all)`.
+    """Runs a solver from many starts, and returns `(best, all)`.
 
     The best is the successful lane of least value, or of least criticality if `fun` is None.
     A failed lane is chosen only if every lane failed.
 
     Args:
-        fun: as for `minimize`.
+        fun: the solver's first argument.
         starts: a batch, with the lanes along the first axis of every leaf; or a number of
             starts to draw uniformly from the box, whose bounds must then have the full shape.
         lower: as for `minimize`, the same for every lane.
         upper: likewise.
         key: draws the starts, and gives each lane its own noise if the functions take a `key`.
         chunk_size: solve only this many lanes at a time, to cap memory.
-        **options: the other options of `minimize`, except `state`.
+        solver: `minimize` or `least_squares`.
+        **options: the solver's other options, except `state`.
 
     >>> import jax, jax.numpy as jnp, jaxbox
     >>> fun = lambda x: jnp.sum(jnp.cos(3 * x) + x / 4)
@@ -132,6 +156,7 @@ def multistart(
     >>> round(float(best.x[0]), 2)
     -3.17
     """
+    options = _with_defaults(solver, options)
     if options.get("state") is not None:
         raise TypeError("`multistart` takes no `state`. To resume lanes, use `jax.vmap(minimize)`.")
     if chunk_size is not None:
@@ -151,11 +176,9 @@ def multistart(
             "Every leaf of `starts` must have the same non-empty first axis, one entry a lane, "
             f"but the shapes are {jax.tree.map(np.shape, starts)}."
         )
-    defaults = minimize.__kwdefaults__ or {}
-    for name in options.keys() - defaults.keys():
-        raise TypeError(f"`multistart` has no option `{name}`. It takes those of `minimize`.")
-    options = defaults | options | {"key": key}
+    if solver is minimize:
+        options["key"] = key
     with meshes.context_of(starts):
         lane = jax.tree.map(_type_of_a_lane, starts)
-        plan, *prepared = prepare(fun, lane, lower, upper, **options)
+        plan, *prepared = _PREPARATIONS[solver](fun, lane, lower, upper, **options)
     return _multistart((plan, chunk_size or 0), *prepared, starts)

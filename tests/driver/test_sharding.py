@@ -84,6 +84,21 @@ def test_parameters_and_state_stay_sharded(shard, method):
 
 
 @pytest.mark.parametrize("shard", ["auto", "explicit"], indirect=True)
+@pytest.mark.parametrize("size", [2, 512], ids=["sharded data", "sharded variables"])
+def test_a_fit_gathers_nothing_large(shard, size):
+    data = np.linspace(0.5, 2, 512)
+    if size == 2:
+        residuals, x0 = lambda x, data: x[0] * data ** x[1] - 3 * data**2, np.ones(2)
+        expected = [3, 2]
+    else:
+        residuals, x0, expected = lambda x, data: x**3 - data, shard(np.ones(512)), np.cbrt(data)
+    solve = jax.jit(lambda x0, data: jaxbox.least_squares(residuals, x0, 0, args=(data,)))
+    compiled = solve.lower(x0, shard(data)).compile()
+    assert_nothing_large_moves(compiled, 64)
+    assert_allclose(compiled(x0, shard(data)).x, expected)
+
+
+@pytest.mark.parametrize("shard", ["auto", "explicit"], indirect=True)
 def test_a_tiny_problem_with_the_full_matrix(shard):
     solve, inputs = solver(jaxbox.quasi_newton), problem(4)
     result = solve(*shard(inputs))

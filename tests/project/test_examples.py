@@ -1,7 +1,14 @@
 import numpy as np
 import pytest
 
-from examples import monotone_network, noisy_gradients, obstacle, oscillator_fit, tune_smoothing
+from examples import (
+    lifetime_image,
+    monotone_network,
+    noisy_gradients,
+    obstacle,
+    oscillator_fit,
+    tune_smoothing,
+)
 
 
 @pytest.fixture
@@ -17,6 +24,12 @@ def test_obstacle(picture):
     assert result.success
     assert result.x.max() == pytest.approx(0.25)  # A minimal surface peaks only where it is held.
     assert result.x.min() > 0
+
+
+def test_lifetime_image(picture):
+    all_succeed, covered = lifetime_image.main(40, picture)
+    assert all_succeed
+    assert covered == pytest.approx(0.68, abs=0.04)
 
 
 def test_monotone_network(picture):

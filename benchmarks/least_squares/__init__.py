@@ -1,0 +1,1 @@
+"""`least_squares` and `covariance`, beside SciPy, Optimistix and statsmodels."""

@@ -1,0 +1,118 @@
+"""The Jacobian of a function between trees, by whichever modes of autodiff the function allows."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import lax
+
+from jaxbox._core import control, meshes, trees
+from jaxbox._core.packing import ravel, unravel
+from jaxbox._core.tracing import can_trace
+from jaxbox._core.types import Tree
+
+Function = Callable[[Tree], Tree]
+
+_BATCH = 256
+# Up to this many rows are pulled back one by one, which asks the least of a `custom_vjp` rule.
+_FEW_ROWS = 2048
+
+
+class Modes(NamedTuple):
+    forward: bool
+    reverse: bool
+    twice: bool
+    """Whether forward mode can be nested."""
+
+
+def second_derivative(function: Function, x: Tree, direction: Tree) -> Tree:
+    slope = lambda x: jax.jvp(function, (x,), (direction,))[1]
+    return jax.jvp(slope, (x,), (direction,))[1]
+
+
+def modes_of(function: Function, x: Tree) -> Modes:
+    def pull_back(x: Tree) -> Tree:
+        values, pull = jax.vjp(function, x)
+        return pull(values)
+
+    twice = can_trace(lambda x: second_derivative(function, x, x), x)
+    forward = twice or can_trace(lambda x: jax.jvp(function, (x,), (x,)), x)
+    return Modes(forward, can_trace(pull_back, x), twice)
+
+
+def products(function: Function, x: Tree, modes: Modes) -> tuple[Tree, Function, Function]:
+    """The values, v ↦ Jv and u ↦ Jᵀu."""
+    if modes.forward:
+        values, push = jax.linearize(function, x)
+        return values, push, lambda u: jax.linear_transpose(push, x)(u)[0]
+    values, pull = jax.vjp(function, x)
+    # A pullback is linear, so its own pullback is the product with J.
+    push = lambda v: jax.vjp(pull, optax.tree.zeros_like(values))[1]((v,))[0]
+    return values, push, lambda u: pull(u)[0]
+
+
+def on_unit_vectors(function: Function, like: Tree) -> Tree:
+    """The stack of `function`'s results at each unit vector shaped like `like`."""
+    size = optax.tree.size(like)
+    zeros = ravel(optax.tree.zeros_like(like))
+    numbers = meshes.adopt(jnp.arange(size, dtype=jnp.int32))
+    at = lambda index: function(unravel(jnp.where(numbers == index, 1, zeros), like))
+    return jax.vmap(at)(numbers) if size <= _BATCH else lax.map(at, numbers, batch_size=_BATCH)
+
+
+def _as_columns(rows: jax.Array, values: Tree) -> Tree:
+    return jax.vmap(lambda column: unravel(column, values), 1)(rows)
+
+
+def _mended(function: Function, x: Tree, values: Tree, columns: Tree) -> Tree:
+    """In forward mode one infinite slope, as of √x at 0, makes every column NaN, by 0 · ∞.
+
+    Reverse mode spoils that column alone. It takes a pass for each row, so it is the exception.
+    """
+    size, finite = optax.tree.size(values), trees.all_finite
+
+    def with_row(index: jax.Array, columns: Tree) -> Tree:
+        unit = unravel(
+            (jnp.arange(size, dtype=jnp.int32) == index).astype(trees.working_dtype(x)), values
+        )
+        row = ravel(jax.vjp(function, x)[1](unit)[0])
+        placed = lambda u, old: jnp.where(
+            u[None] > 0, jnp.expand_dims(row, range(1, old.ndim)), old
+        )
+        return jax.tree.map(placed, unit, columns)
+
+    return control.repeat(jnp.where(finite(values) & ~finite(columns), size, 0), with_row, columns)
+
+
+def dense(function: Function, x: Tree, modes: Modes) -> tuple[Tree, Tree]:
+    """The values, and J as a tree like them with a first axis over the variables."""
+    if modes.forward:
+        values, push = jax.linearize(function, x) if modes.reverse else (function(x), None)
+        columns = on_unit_vectors(push or (lambda v: jax.jvp(function, (x,), (v,))[1]), x)
+        may_mend = modes.reverse and not any(map(meshes.may_be_split, jax.tree.leaves(values)))
+        return values, _mended(function, x, values, columns) if may_mend else columns
+    values, push, pull = products(function, x, modes)
+    if optax.tree.size(values) > _FEW_ROWS and can_trace(push, x):
+        return values, on_unit_vectors(push, x)
+    return values, _as_columns(on_unit_vectors(lambda u: ravel(pull(u)), values), values)
+
+
+def column_peaks(columns: Tree) -> jax.Array:
+    """The largest magnitude in each column; not finite if an entry is not."""
+    magnitude = lambda c: jnp.where(jnp.isnan(c), jnp.inf, jnp.abs(c))
+    peaks = [jnp.max(magnitude(c), range(1, c.ndim), initial=0) for c in jax.tree.leaves(columns)]
+    return jnp.max(jnp.stack(peaks), axis=0)
+
+
+def normalised(columns: Tree) -> tuple[Tree, jax.Array]:
+    """Each column over its peak, or zero if that is not finite; and those peaks."""
+    peaks = column_peaks(columns)
+    usable = (peaks > 0) & (peaks < jnp.inf)
+
+    def on_leaf(leaf: jax.Array) -> jax.Array:
+        by_row = lambda vector: jnp.expand_dims(vector, range(1, leaf.ndim))
+        return jnp.where(by_row(usable), leaf * by_row(1 / peaks), 0)
+
+    return jax.tree.map(on_leaf, columns), jnp.where(usable, peaks, 0)

@@ -1,0 +1,75 @@
+"""An objective that is a loss on residuals."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import optax
+
+from jaxbox._core import control, jacobians, trees
+from jaxbox._core.jacobians import Modes
+from jaxbox._core.packing import Layout, Packed, unravel
+from jaxbox._core.types import Key, Tree
+from jaxbox._driver.objective import Functions, Objective
+from jaxbox._methods.gauss_newton.losses import Loss
+from jaxbox._methods.gauss_newton.model import Residuals
+
+# The Jacobian is formed for so few variables that it is no worse than linear in the residuals,
+# and for more while it is small. From 256 on, a leaf may be sharded.
+_ALWAYS_DENSE, _NEVER_DENSE, _MOST_ENTRIES = 16, 256, 2**24
+
+
+def packed_residuals(residuals: Tree, dtype: Any) -> Packed:
+    flat = jax.tree.map(lambda leaf: leaf[None] if leaf.ndim == 0 else leaf, residuals)
+    return Layout.of(flat).pack(flat, dtype)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Fit(Objective):
+    modes: Modes = dataclasses.field(metadata={"static": True})
+    is_dense: bool = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, functions: Functions, layout: Layout, x: Packed) -> "Fit":
+        residuals = cls(functions, layout, False, Modes(False, False, False), False).residuals
+        modes, size = jacobians.modes_of(residuals, x), optax.tree.size(x)
+        if not (modes.forward or modes.reverse):
+            raise TypeError(
+                "JAX cannot differentiate `residuals`. Give any callback in it a `jax.custom_jvp`."
+            )
+        entries = size * optax.tree.size(jax.eval_shape(lambda x: residuals(x), x))
+        is_small = size <= _ALWAYS_DENSE or (size < _NEVER_DENSE and entries <= _MOST_ENTRIES)
+        return cls(functions, layout, False, modes, is_small or not modes.reverse)
+
+    @property
+    def _loss(self) -> Loss:
+        assert self.functions.loss is not None
+        return self.functions.loss
+
+    def residuals(self, x: Packed) -> Packed:
+        return packed_residuals(super().value(x, None)[0], self.layout.dtype)
+
+    def value(self, x: Packed, key: Key) -> tuple[jax.Array, Any]:
+        residuals, aux = super().value(x, key)
+        return self._loss.value(packed_residuals(residuals, self.layout.dtype)), aux
+
+    def gradient(self, x: Packed, key: Key) -> tuple[jax.Array, Packed]:
+        if not self.modes.reverse:
+            return self.read(x, key)[:2]
+        return jax.value_and_grad(lambda x: self.value(x, key)[0])(x)
+
+    def read(self, x: Packed, key: Key) -> tuple[jax.Array, Packed, Residuals]:
+        known = (self.residuals, self.modes, self._loss)
+        if not self.is_dense:
+            value, gradient = self.gradient(x, key)
+            return value, gradient, Residuals(*known, value, None, None)
+        values, columns = jacobians.dense(self.residuals, x, self.modes)
+        value = self._loss.value(values)
+        gradient = unravel(trees.project(columns, self._loss.slopes(values)), x)
+        if self.modes.reverse:
+            # Infinite slopes of both signs have no sum, though the gradient has a sign. A loop of
+            # one turn or none stays a branch under `vmap`.
+            turns = (~trees.all_finite(gradient) & (value < float("inf"))).astype("int32")
+            gradient = control.repeat(turns, lambda *_: self.gradient(x, key)[1], gradient)
+        return value, gradient, Residuals(*known, value, values, columns)

@@ -1,0 +1,160 @@
+"""The linear model of a small problem, as a QR factorisation, which never squares the Jacobian."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from jaxbox._core import control, factors, jacobians, trees
+from jaxbox._core.packing import Packed, ravel, unravel
+from jaxbox._methods.gauss_newton.model import Residuals, Solution, weighted
+
+# In roundings: the part of a column that others must leave unexplained, and a residual's error.
+_INDEPENDENCE, _ROUNDINGS = 30, 2
+_NEGLIGIBLE_SHARE_OF_ERROR = {4: 3e-5, 8: 2e-8}
+_RADIUS_SLACK, _MOST_DAMPINGS = 1.1, 30
+
+
+class Factor(NamedTuple):
+    """Of J = QR at the accepted point."""
+
+    columns: jax.Array
+    """R's, as rows, each of norm 1 or 0."""
+    projected: jax.Array
+    """Qᵀr."""
+    negligible: jax.Array
+    """How small each entry of Qᵀr must be to mean nothing."""
+
+
+def empty(params: Packed) -> Factor:
+    size, dtype = optax.tree.size(params), trees.working_dtype(params)
+    return Factor(jnp.zeros((size, size), dtype), jnp.zeros(size, dtype), jnp.zeros(size, dtype))
+
+
+def _negligible(basis: Packed, columns: Packed, sizes: jax.Array, values: Packed) -> jax.Array:
+    """What the rounding of the variables, and a sliver of each residual, would add to Qᵀr."""
+    dtype = sizes.dtype
+    rounding = trees.combine(sizes * (_ROUNDINGS * jnp.finfo(dtype).eps), trees.absolute(columns))
+    doubts = trees.axpy(
+        _NEGLIGIBLE_SHARE_OF_ERROR[dtype.itemsize], trees.absolute(values), rounding
+    )
+    largest = jnp.maximum(trees.max_abs(doubts), jnp.finfo(dtype).tiny)
+    squares = jax.tree.map(lambda doubt: jnp.square(doubt / largest), doubts)
+    return largest * jnp.sqrt(trees.project(jax.tree.map(jnp.square, basis), squares)[:-1])
+
+
+def factorised(residuals: Residuals, x: Packed, caution: jax.Array) -> tuple[Packed, Factor]:
+    """The norms of J's columns, and its factor."""
+    values, columns = residuals.values, residuals.columns
+    assert values is not None
+    if residuals.loss.is_robust:
+        weights, values = weighted(residuals.loss, values, caution)
+        columns = jax.tree.map(lambda c, w: c * w[None], columns, weights)
+    columns, peaks = jacobians.normalised(columns)
+    joined = jax.tree.map(lambda c, r: jnp.concatenate([c, r[None]]), columns, values)
+    basis, factor = factors.orthogonalised(joined)
+    rows, projected = factor[:-1, :-1].T, factor[:-1, -1]
+    norms = jnp.sqrt(jnp.sum(rows * rows, axis=1))
+    negligible = _negligible(basis, columns, peaks * jnp.abs(ravel(x)), values)
+    unit_rows = jnp.where(norms[:, None] > 0, rows / norms[:, None], 0)
+    return trees.finite_part((unravel(norms * peaks, x), Factor(unit_rows, projected, negligible)))
+
+
+class _Attempt(NamedTuple):
+    damping: jax.Array
+    ignored: jax.Array
+    """Variables whose columns the others explain. Only an undamped step leaves them out."""
+    solution: Solution
+    turns: jax.Array
+
+
+@dataclasses.dataclass(frozen=True)
+class DenseModel:
+    factor: Factor
+    """In the model's units."""
+    norms: jax.Array
+    residuals: Residuals
+    x: Packed
+    units: Packed
+    size: jax.Array
+    caution: jax.Array
+
+    @property
+    def _columns(self) -> jax.Array:
+        return self.norms[:, None] * self.factor.columns
+
+    def blank(self, step: Packed) -> Solution:
+        return Solution(step, jnp.bool(False), jnp.zeros_like(self.factor.columns))
+
+    def _damped(
+        self, last: _Attempt, held: jax.Array, fixed: jax.Array, radius: jax.Array
+    ) -> _Attempt:
+        """Solves at one damping, and moves that towards the radius by Moré's Newton step."""
+        undamped, info = last.damping == 0, jnp.finfo(radius.dtype)
+        free = ~held & ~(last.ignored & undamped) & (self.norms > info.tiny**0.5 / info.eps)
+        columns = jnp.where(free[:, None], self._columns, 0)
+        penalties = jnp.where(free, jnp.sqrt(last.damping) + info.eps * self.norms, 1)
+        right_side = self.factor.projected + trees.combine(fixed, self._columns)
+        upper = jnp.concatenate([columns, right_side[None]])
+        lower = jnp.eye(len(upper), len(columns), dtype=upper.dtype) * penalties[None]
+        basis, factor = factors.orthogonalised(jnp.concatenate([upper, lower], axis=1))
+        inverse = jnp.where(free[:, None], factors.inverted(factor[:-1, :-1]), 0)
+        step = -trees.project(inverse, factor[:-1, -1])
+
+        pivots = jnp.abs(factors.diagonal(factor)[:-1])
+        dependent = undamped & free & (pivots < _INDEPENDENCE * info.eps * self.norms)
+        again = jnp.any(dependent)
+        squares = trees.project(jnp.square(basis[:-1, : len(step)]), self.factor.negligible**2)
+        is_stationary = jnp.all(jnp.square(factor[:-1, -1]) <= squares)
+
+        length = trees.norm(step)
+        too_long = ~again & (length > _RADIUS_SLACK * radius)
+        increase = (length / radius - 1) / jnp.square(
+            trees.norm(trees.combine(step / length, inverse))
+        )
+        solution = Solution(
+            unravel(step + fixed, self.x),
+            jnp.where(undamped, is_stationary, last.solution.is_stationary),
+            inverse,
+        )
+        return _Attempt(
+            jnp.where(too_long, last.damping + jnp.maximum(increase, info.tiny), last.damping),
+            last.ignored | dependent,
+            solution,
+            jnp.where(again | too_long, last.turns + 1, _MOST_DAMPINGS),
+        )
+
+    def minimiser(self, held: Packed, start: Packed, radius: jax.Array) -> Solution:
+        is_held = ravel(held)
+        fixed = jnp.where(is_held, ravel(start), 0)
+        first = _Attempt(
+            jnp.zeros_like(radius), jnp.zeros_like(is_held), self.blank(start), jnp.int32(0)
+        )
+        goes_on = lambda attempt: attempt.turns < _MOST_DAMPINGS
+        damped = lambda attempt: self._damped(attempt, is_held, fixed, radius)
+        return control.while_loop(goes_on, damped, first).solution
+
+    def decrease(self, step: Packed) -> jax.Array:
+        change = trees.combine(ravel(step), self._columns)
+        return -jnp.sum(change * (self.factor.projected + change / 2))
+
+    def acceleration(self, solution: Solution) -> Packed:
+        """Transtrum and Sethna's geodesic acceleration, arXiv:1201.5885."""
+        function, modes, loss = self.residuals[:3]
+        if not modes.twice:
+            return optax.tree.zeros_like(solution.step)
+        direction = trees.multiply(solution.step, self.units)
+        if modes.reverse:
+            values, pull = jax.vjp(function, self.x)
+            pulled = lambda u: ravel(pull(u)[0])
+        else:
+            values, columns = jacobians.dense(function, self.x, modes)
+            pulled = lambda u: trees.project(columns, u)
+        bend = jacobians.second_derivative(function, self.x, direction)
+        weights = loss.weights(values, self.caution)
+        bend = jax.tree.map(lambda b, w: b / self.size * w * w, bend, weights)
+        right_side = trees.finite_part(pulled(bend) * (ravel(self.units) / self.size))
+        inverse = solution.inverse
+        return unravel(-trees.project(inverse, trees.combine(right_side, inverse)), self.x)

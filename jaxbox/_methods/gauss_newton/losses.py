@@ -1,0 +1,66 @@
+"""SciPy's robust losses, and the weights that make each look like a sum of squares."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from jaxbox._core.packing import Packed
+
+RHO: dict[str, Callable[[jax.Array], jax.Array]] = {
+    "linear": lambda z: z,
+    "soft_l1": lambda z: 2 * z / (jnp.sqrt(1 + z) + 1),
+    "huber": lambda z: jnp.where(z <= 1, z, 2 * jnp.sqrt(jnp.where(z <= 1, 1, z)) - 1),
+    "cauchy": jnp.log1p,
+    "arctan": jnp.arctan,
+}
+_SLOPE: dict[str, Callable[[jax.Array], jax.Array]] = {
+    "soft_l1": lambda z: jax.lax.rsqrt(1 + z),
+    "huber": lambda z: jax.lax.rsqrt(jnp.where(z <= 1, 1, z)),
+    "cauchy": lambda z: 1 / (1 + z),
+    "arctan": lambda z: 1 / (1 + z * z),
+}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Loss:
+    """½ scale² Σ ρ((r / scale)²)."""
+
+    scale: jax.Array
+    name: str = dataclasses.field(metadata={"static": True})
+
+    @property
+    def is_robust(self) -> bool:
+        return self.name != "linear"
+
+    def _squared(self, r: jax.Array) -> jax.Array:
+        return jnp.square(r / self.scale)
+
+    def value(self, residuals: Packed) -> jax.Array:
+        def terms(r: jax.Array) -> jax.Array:
+            return self.scale**2 * RHO[self.name](self._squared(r)) if self.is_robust else r * r
+
+        return sum(jnp.sum(terms(r)) for r in jax.tree.leaves(residuals)) / 2  # type: ignore[return-value]
+
+    def slopes(self, residuals: Packed) -> Packed:
+        """The value's derivative by each residual."""
+        if not self.is_robust:
+            return residuals
+        return jax.tree.map(lambda r: r * _SLOPE[self.name](self._squared(r)), residuals)
+
+    def weights(self, residuals: Packed, caution: jax.Array) -> Packed:
+        """The root of its second derivative, but of at least `caution` · ρ′.
+
+        With a caution of 1 the model lies above the loss: safe, but slow near the solution.
+        """
+
+        def on_block(r: jax.Array) -> jax.Array:
+            if not self.is_robust:
+                return jnp.ones_like(r)
+            z = self._squared(r)
+            slope, bend = jax.jvp(_SLOPE[self.name], (z,), (2 * z,))
+            return jnp.sqrt(jnp.fmax(slope + bend, caution * slope))
+
+        return jax.tree.map(on_block, residuals)

@@ -1,0 +1,124 @@
+"""The linear model of a large problem, known only by its products with vectors."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from jaxbox._core import control, jacobians, trees
+from jaxbox._core.jacobians import Function
+from jaxbox._core.packing import Packed
+from jaxbox._core.tracing import can_trace
+from jaxbox._methods.gauss_newton.model import Residuals, Solution, weighted
+
+_PROBES, _MOST_ITERATIONS = 8, 5000
+
+
+class Products(NamedTuple):
+    values: Packed
+    push: Function
+    pull: Function
+
+
+def linearised(residuals: Residuals, x: Packed, caution: jax.Array) -> Products:
+    function, modes, loss = residuals[:3]
+    values, push, pull = jacobians.products(function, x, modes)
+    if not (modes.forward or can_trace(push, x)):
+        raise TypeError(
+            "With this many variables, `residuals` must be differentiable in both modes. With "
+            "diffrax, pass `adjoint=diffrax.DirectAdjoint()`. Or use `minimize`."
+        )
+    if not loss.is_robust:
+        return Products(values, push, pull)
+    weights, values = weighted(loss, values, caution)
+    weigh = lambda tree: trees.multiply(tree, weights)
+    return Products(values, lambda v: weigh(push(v)), lambda u: pull(weigh(u)))
+
+
+def column_norms(products: Products, like: Packed) -> Packed:
+    """Estimated, since a random combination of a column's entries is about as large as its norm."""
+
+    def add_probe(index: jax.Array, norms: Packed) -> Packed:
+        probe = jax.tree.map(lambda block: trees.scatter(block, index), products.values)
+        return jax.tree.map(jnp.hypot, norms, products.pull(probe))
+
+    norms = control.repeat(_PROBES, add_probe, optax.tree.zeros_like(like))
+    return trees.finite_part(optax.tree.scale(_PROBES**-0.5, norms))
+
+
+class _Iterate(NamedTuple):
+    step: Packed
+    values: Packed
+    direction: Packed
+    steepness: jax.Array
+    """The square of the model's gradient."""
+    turns: jax.Array
+
+
+def _to_the_radius(step: Packed, direction: Packed, radius: jax.Array) -> jax.Array:
+    """The multiple of `direction` that takes `step` there."""
+    ss, sd, dd = trees.dots((step, step), (step, direction), (direction, direction))
+    return (jnp.sqrt(sd * sd + dd * jnp.maximum(radius * radius - ss, 0)) - sd) / dd
+
+
+@dataclasses.dataclass(frozen=True)
+class MatrixFreeModel:
+    products: Products
+    units: Packed
+    size: jax.Array
+    tolerance: jax.Array
+
+    def _push(self, step: Packed) -> Packed:
+        return self.products.push(trees.multiply(step, self._scales))
+
+    @property
+    def _scales(self) -> Packed:
+        return optax.tree.scale(1 / self.size, self.units)
+
+    @property
+    def _values(self) -> Packed:
+        return optax.tree.scale(1 / self.size, self.products.values)
+
+    def blank(self, step: Packed) -> Solution:
+        return Solution(step, jnp.bool(False), None)
+
+    def minimiser(self, held: Packed, start: Packed, radius: jax.Array) -> Solution:
+        """Conjugate gradients on the normal equations, which stop at the radius, after Steihaug."""
+        scales, limit = self._scales, min(2 * optax.tree.size(start) + 20, _MOST_ITERATIONS)
+
+        def downhill(values: Packed) -> Packed:
+            on_block = lambda held, g, scale: jnp.where(held, 0, -g * scale)
+            return jax.tree.map(on_block, held, self.products.pull(values), scales)
+
+        def iterate(last: _Iterate) -> _Iterate:
+            change = trees.finite_part(self._push(last.direction))
+            best = last.steepness / trees.dot(change, change)
+            farthest = _to_the_radius(last.step, last.direction, radius)
+            length = jnp.fmin(best, farthest)
+            values = trees.axpy(length, change, last.values)
+            descent = downhill(values)
+            steepness = trees.dot(descent, descent)
+            return _Iterate(
+                trees.axpy(length, last.direction, last.step),
+                values,
+                trees.axpy(steepness / last.steepness, last.direction, descent),
+                steepness,
+                jnp.where(best < farthest, last.turns + 1, limit),
+            )
+
+        values = optax.tree.add(self._values, trees.finite_part(self._push(start)))
+        descent = downhill(values)
+        first = _Iterate(start, values, descent, trees.dot(descent, descent), jnp.int32(0))
+        goal = first.steepness * self.tolerance**2
+        goes_on = lambda last: (last.turns < limit) & (last.steepness > goal)
+        return self.blank(control.while_loop(goes_on, iterate, first).step)
+
+    def decrease(self, step: Packed) -> jax.Array:
+        change = self._push(step)
+        return -trees.dot(change, trees.axpy(0.5, change, self._values))
+
+    def acceleration(self, solution: Solution) -> Packed:
+        """None, since it would double the cost of a step."""
+        return optax.tree.zeros_like(solution.step)

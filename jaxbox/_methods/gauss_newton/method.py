@@ -1,0 +1,174 @@
+"""Levenberg-Marquardt in a box: Gauss-Newton steps in a trust region, scaled by J's columns."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from jaxbox._box import geometry
+from jaxbox._box.bounds import Box
+from jaxbox._core import control, trees
+from jaxbox._core.packing import Layout, Packed, ravel
+from jaxbox._core.types import Bound, Tree
+from jaxbox._methods.gauss_newton import dense, matrix_free
+from jaxbox._methods.gauss_newton.model import Model, Residuals
+from jaxbox._methods.gauss_newton.step import step_of
+from jaxbox._methods.protocol import Assurance, Point, Rule, Verdict, bounded_method
+
+# The first radius, as shares of the start and of the residuals.
+_SHARE_OF_START, _SHARE_OF_RESIDUALS = 0.3, 0.1
+_POOR, _GOOD, _EXACT = 0.25, 0.75, 0.05
+_SCALE_DECAY, _LEAST_CAUTION = 0.9, 1e-3
+_LOOSEST_SOLVE, _TIGHTEST_SOLVE = 0.1, 1e-3
+
+
+class GaussNewtonState(NamedTuple):
+    verdict: Verdict
+    assurance: Assurance
+    accepted_params: Tree
+    """A tree between updates, and packed during one."""
+    accepted_grads: Packed
+    size: jax.Array
+    """The norm of the accepted residuals; −1 before the first."""
+    norms: Packed
+    """Those of J's columns there."""
+    scales: Packed
+    """Their recent maxima. Steps are measured in these, and so in the residuals' units."""
+    factor: dense.Factor | None
+    radius: jax.Array
+    length: jax.Array
+    predicted: jax.Array
+    """The decrease in the value that the last step should bring."""
+    caution: jax.Array
+    """As in `Loss.weights`."""
+
+
+def _agreement(point: Point, state: GaussNewtonState) -> jax.Array:
+    """The decrease over the prediction. Where values drown in rounding, gradients tell it."""
+    change = lambda x, old_x, g, old_g: jnp.where(x == old_x, 0, (x - old_x) * (g + old_g) / 2)
+    grads = trees.finite_part(point.grads)
+    terms = jax.tree.map(change, point.params, state.accepted_params, grads, state.accepted_grads)
+    (estimate,) = trees.totals([terms], dtype=state.radius.dtype)
+    gain = -jnp.where(jnp.isnan(point.hints.change), estimate, point.hints.change)
+    return jnp.where(state.predicted > 0, gain / state.predicted, jnp.sign(gain))
+
+
+def _judged(point: Point, state: GaussNewtonState) -> tuple[GaussNewtonState, jax.Array]:
+    """Accepts or rejects `point`, and sets the radius that follows from that."""
+    starting, agreement = state.size < 0, _agreement(point, state)
+    finite = trees.all_finite(geometry.chi(point.grads, point.params, point.box))
+    lost = ~starting & trees.every(jax.tree.map(jnp.equal, point.params, state.accepted_params))
+    welcome = starting | lost | point.hints.insists
+    accepted = finite & (welcome | (agreement > 0)) & jnp.logical_not(point.hints.too_high)
+    accepted = control.once(accepted)
+
+    good, poor = accepted & (lost | (agreement > _GOOD)), ~accepted | (agreement < _POOR)
+    growth = jnp.where(lost | (jnp.abs(agreement - 1) < _EXACT), 8, 2)
+    longer = jnp.maximum(state.radius, state.length * growth.astype(agreement.dtype))
+    shorter = jnp.where(accepted, state.length / 2, state.length / 4)
+    caution = jnp.where(good, state.caution / 4, jnp.where(poor, state.caution * 16, state.caution))
+    grads = trees.finite_part(point.grads)
+    return state._replace(
+        verdict=Verdict(accepted, lost),
+        accepted_params=trees.select(accepted | starting, point.params, state.accepted_params),
+        accepted_grads=trees.select(accepted, grads, state.accepted_grads),
+        radius=jnp.where(good, longer, jnp.where(poor, shorter, state.radius)),
+        caution=jnp.where(
+            accepted & ~starting, jnp.clip(caution, _LEAST_CAUTION, 1), state.caution
+        ),
+    ), agreement
+
+
+def _rescaled(point: Point, state: GaussNewtonState, value: jax.Array) -> GaussNewtonState:
+    """Scales decay slowly, so that a variable whose effect fades cannot leap onto a plateau."""
+    scales = jax.tree.map(lambda s, n: jnp.maximum(_SCALE_DECAY * s, n), state.scales, state.norms)
+    if point.hints.scale is not None:
+        # Those that the user gave are equally large in their own units.
+        largest = trees.max_abs(trees.multiply(scales, point.hints.scale))
+        given = lambda size, scale: jnp.where(size > 0, largest / size, scale)
+        scales = jax.tree.map(given, point.hints.scale, scales)
+    size = jnp.sqrt(2 * value)
+    start = _SHARE_OF_START * trees.norm(trees.multiply(scales, point.params))
+    radius = jnp.where(state.size < 0, jnp.maximum(start, _SHARE_OF_RESIDUALS * size), state.radius)
+    new = state._replace(scales=scales, size=size, radius=radius)
+    return trees.select(state.verdict.accepted, new, state)
+
+
+def _modelled(
+    point: Point, state: GaussNewtonState, residuals: Residuals, agreement: jax.Array
+) -> tuple[GaussNewtonState, Model, Packed, jax.Array]:
+    """The model at the accepted point, with its units for the variables and the residuals."""
+    x, caution = state.accepted_params, state.caution
+    if state.factor is None:
+        products = matrix_free.linearised(residuals, x, caution)
+        measured = lambda: (matrix_free.column_norms(products, x), None)
+    else:
+        measured = lambda: dense.factorised(residuals, x, caution)  # type: ignore[assignment, return-value]
+    kept = lambda: (state.norms, state.factor)
+    norms, factor = control.cond(state.verdict.accepted, measured, kept)
+    state = _rescaled(point, state._replace(norms=norms, factor=factor), residuals.value)
+
+    size = jnp.where(state.size > 0, state.size, 1)
+    scales = jax.tree.map(
+        lambda scale: jnp.where(size / scale < jnp.inf, scale, size), state.scales
+    )
+    units = jax.tree.map(lambda scale: size / scale, scales)
+    if factor is None:
+        # A model that predicts well is worth solving well.
+        tolerance = jnp.fmax(jnp.fmin(jnp.abs(agreement - 1), _LOOSEST_SOLVE), _TIGHTEST_SOLVE)
+        return state, matrix_free.MatrixFreeModel(products, units, size, tolerance), units, size
+    factor = dense.Factor(factor.columns, factor.projected / size, factor.negligible / size)
+    shares = ravel(jax.tree.map(jnp.divide, norms, scales))
+    return state, dense.DenseModel(factor, shares, residuals, x, units, size, caution), units, size
+
+
+def _propose(
+    point: Point, state: GaussNewtonState, *, residuals: Residuals
+) -> tuple[Packed, GaussNewtonState]:
+    state, agreement = _judged(point, state)
+    state, model, units, size = _modelled(point, state, residuals, agreement)
+    base = point._replace(params=state.accepted_params, grads=state.accepted_grads)
+    room = geometry.room(base.grads, base.params, base.box)
+    # A column that is not finite has no norm.
+    held = jax.tree.map(lambda room, norm: (room == 0) | (norm == 0), room, state.norms)
+    info = jnp.finfo(size.dtype)
+    radius = jnp.clip(state.radius / size, info.tiny**0.5, info.max**0.25)
+    found = step_of(model, held, base.in_units(units).box, radius)
+
+    step = trees.finite_part(trees.multiply(found.step, units))
+    target = geometry.land(base.params, step, base.box, base.layout)
+    outcome = (found.radius * size, found.length * size, found.decrease * size * size)
+    radius, length, predicted = trees.finite_part(outcome)
+    return optax.tree.sub(target, point.params), state._replace(
+        assurance=Assurance(found.is_stationary), radius=radius, length=length, predicted=predicted
+    )
+
+
+def _convert(state: GaussNewtonState, change: Callable[[Tree], Tree]) -> GaussNewtonState:
+    return state._replace(accepted_params=change(state.accepted_params))
+
+
+def gauss_newton(lower: Bound, upper: Bound, *, is_dense: bool) -> Any:
+    """Only the driver can run it, since `update` needs the extra arg `residuals`."""
+
+    def init(params: Packed, box: Box, layout: Layout) -> GaussNewtonState:
+        no, scalar = jnp.zeros((), bool), lambda value: jnp.full((), value, layout.dtype)
+        zeros = optax.tree.zeros_like(params)
+        return GaussNewtonState(
+            verdict=Verdict(no, no),
+            assurance=Assurance(no),
+            accepted_params=params,
+            accepted_grads=zeros,
+            size=scalar(-1),
+            norms=zeros,
+            scales=zeros,
+            factor=dense.empty(params) if is_dense else None,
+            radius=scalar(0),
+            length=scalar(0),
+            predicted=scalar(0),
+            caution=scalar(1),
+        )
+
+    return bounded_method(lower, upper, Rule(init, _propose, _convert))

@@ -1,0 +1,53 @@
+"""What the method knows of the residuals, and what it asks of their linear model."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+
+from jaxbox._core.jacobians import Modes
+from jaxbox._core.packing import Packed
+from jaxbox._methods.gauss_newton.losses import Loss
+
+
+class Residuals(NamedTuple):
+    """The function, and its reading at the method's point."""
+
+    function: Callable[[Packed], Packed]
+    modes: Modes
+    loss: Loss
+    value: jax.Array
+    values: Packed | None
+    columns: Packed | None
+    """The Jacobian's; None, like `values`, if it is too large to form."""
+
+
+def weighted(loss: Loss, values: Packed, caution: jax.Array) -> tuple[Packed, Packed]:
+    """Weights for J's rows, and the residuals that give the loss's gradient with them."""
+    weights = loss.weights(values, caution)
+    over = lambda slope, weight: jnp.where(weight > 0, slope / weight, 0)
+    return weights, jax.tree.map(over, loss.slopes(values), weights)
+
+
+class Solution(NamedTuple):
+    step: Packed
+    is_stationary: jax.Array
+    """Whether no step could gain more than a negligible share of the variables' errors."""
+    inverse: Any
+    """What `Model.acceleration` needs of the system that was solved."""
+
+
+class Model(Protocol):
+    """½ ‖r + Js‖², in units in which ‖r‖ and J's columns are about 1."""
+
+    def blank(self, step: Packed) -> Solution:
+        """One of the types that `minimiser` returns."""
+
+    def minimiser(self, held: Packed, start: Packed, radius: jax.Array) -> Solution:
+        """Variables that are `held` stay as they are in `start`."""
+
+    def decrease(self, step: Packed) -> jax.Array: ...
+
+    def acceleration(self, solution: Solution) -> Packed:
+        """The second derivative of the path that keeps the residuals on the model's line."""

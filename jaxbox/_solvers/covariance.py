@@ -1,0 +1,194 @@
+"""Standard errors of a fit or of a maximum-likelihood estimate."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import lax
+
+from jaxbox._box import bounds, geometry
+from jaxbox._box.bounds import Box, SharedBox, resolve
+from jaxbox._core import factors, jacobians, trees
+from jaxbox._core.cache import jit_by_content
+from jaxbox._core.packing import Layout, Packed, ravel, unravel
+from jaxbox._core.tracing import can_trace, hessian_product
+from jaxbox._core.types import Bound, Params, Tree
+from jaxbox._driver import objective
+from jaxbox._driver.derivatives import NO_SECOND_DERIVATIVE
+from jaxbox._driver.fit import packed_residuals
+from jaxbox._driver.objective import Functions, Objective
+from jaxbox._solvers import inputs
+
+_MOST_ENTRIES = 2**27
+_ROUNDINGS = 16
+# In standard errors: a solver may stop this short of a bound that the gradient presses on.
+_NEAR = 0.01
+# An eigenvalue of the scaled Hessian that may owe its size to an inexact minimum.
+_SMALL = 1e-3
+
+
+class Covariance(NamedTuple):
+    matrix: jax.Array
+    stderr: Tree
+
+
+class _Spectrum(NamedTuple):
+    """Of the information matrix, with each variable in units that give it a diagonal of 1."""
+
+    free: jax.Array
+    units: jax.Array
+    values: jax.Array
+    vectors: jax.Array
+    """As rows."""
+    floor: jax.Array
+    """For each value, the least that is not zero within its error."""
+
+
+def _check_size(rows: int, size: int) -> None:
+    if max(rows, size) * size > _MOST_ENTRIES:
+        raise ValueError(
+            f"`x` has {size:,} variables, so `covariance` needs a {max(rows, size):,} × {size:,} "
+            f"matrix, but holds at most {_MOST_ENTRIES:,} entries. Pass only the variables of "
+            "interest as `x`, and the rest in `args`."
+        )
+
+
+def _product(left: jax.Array, right: jax.Array) -> jax.Array:
+    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+def _is_free(x: Packed, box: Box, gradient: jax.Array, unit: jax.Array, noise: Any) -> jax.Array:
+    """`unit` is the inverse root of each variable's curvature, and `noise` its error in units."""
+    room = ravel(geometry.room(unravel(gradient, x), x, box))
+    on_bound = ravel(jax.tree.map(lambda x, low, high: (x <= low) | (x >= high), x, *box))
+    pressed = (room / unit < jnp.abs(gradient) * unit) & (room / unit < _NEAR * noise)
+    return ~((room == 0) | pressed | (on_bound & ~jnp.isfinite(gradient)))
+
+
+def _of_residuals(functions: Functions, x: Packed, box: Box, layout: Layout) -> _Spectrum:
+    """From J's own factor, since JᵀJ would lose half of the digits."""
+    function = lambda x: packed_residuals(functions.fun(layout.given(x), None)[0], layout.dtype)
+    count = optax.tree.size(jax.eval_shape(function, x))
+    _check_size(count, optax.tree.size(x))
+    modes = jacobians.modes_of(function, x)
+    values, columns = jacobians.dense(function, x, modes)
+    gradient, size = trees.project(columns, values), trees.norm(values)
+    columns, peaks = jacobians.normalised(columns)
+    padded = jax.tree.map(lambda c: jnp.concatenate([c, jnp.zeros_like(c[:1])]), columns)
+    factor = factors.orthogonalised(padded)[1][:-1, :-1]
+    norms = jnp.linalg.norm(factor, axis=0)
+    free = _is_free(x, box, gradient, 1 / (norms * peaks), size / count**0.5)
+
+    scaled = jnp.where(free[None] & (norms[None] > 0), factor / norms[None], 0)
+    _, roots, vectors = jnp.linalg.svd(
+        jnp.concatenate([scaled, jnp.diag(~free).astype(layout.dtype)]), full_matrices=False
+    )
+    spare = count - jnp.sum(free, dtype=layout.dtype)
+    noise = jnp.where(spare > 0, size / jnp.sqrt(spare), jnp.nan)
+    floor = jnp.square(_ROUNDINGS * jnp.finfo(layout.dtype).eps * jnp.maximum(roots[0], 1))
+    return _Spectrum(free, noise / (norms * peaks), roots**2, vectors, jnp.full_like(roots, floor))
+
+
+def _of_likelihood(functions: Functions, x: Packed, box: Box, layout: Layout) -> _Spectrum:
+    gradient_at = lambda x: Objective(functions, layout, False).gradient(x, None)[1]
+    if not can_trace(lambda x: hessian_product(gradient_at, x)(x), x):
+        raise TypeError(NO_SECOND_DERIVATIVE)
+
+    def hessian_at(x: Packed) -> jax.Array:
+        product = hessian_product(gradient_at, x)
+        return jacobians.on_unit_vectors(lambda v: ravel(product(v)), x)
+
+    gradient, hessian = ravel(gradient_at(x)), hessian_at(x)
+    units = lax.rsqrt(jnp.abs(factors.diagonal(hessian)))
+    free = _is_free(x, box, gradient, units, 1)
+    scales, both = jnp.where(free & (units < jnp.inf), units, 0), free[:, None] & free[None]
+    scaled = lambda matrix: jnp.where(both, scales[:, None] * matrix * scales[None], 0)
+    values, vectors = jnp.linalg.eigh(scaled(hessian) + jnp.diag(~free).astype(layout.dtype))
+
+    # Along a curved valley of minima the curvature is as large as the gradient that is left, and
+    # a Newton step across the valley removes it.
+    slopes = _product(jnp.where(free, scales * gradient, 0), vectors)
+    step = -scales * _product(vectors, jnp.where(values > _SMALL, slopes / values, 0))
+    moved = geometry.land(x, unravel(trees.finite_part(step), x), box, layout)
+    changes = jnp.sum(vectors * _product(scaled(hessian_at(moved) - hessian), vectors), axis=0)
+    rounding = _ROUNDINGS * jnp.finfo(layout.dtype).eps * jnp.maximum(values[-1], 1)
+    floor = jnp.fmax(rounding, jnp.minimum(2 * jnp.abs(changes), _SMALL))
+    return _Spectrum(free, units, values, vectors.T, floor)
+
+
+def _inverse(spectrum: _Spectrum) -> jax.Array:
+    """With inf on the diagonal, and NaN beside it, for variables that the data do not determine."""
+    free, _, values, vectors, floor = spectrum
+    is_null = values <= floor
+    matrix = _product(vectors.T * jnp.where(is_null, 0, 1 / values)[None], vectors)
+    unseen = _product(jnp.where(is_null, 1 / floor, 0), vectors**2)
+    determined = unseen < factors.diagonal(matrix) / 10
+    unknown = jnp.where(jnp.eye(len(free), dtype=bool), jnp.inf, jnp.nan).astype(matrix.dtype)
+    return jnp.where(determined[:, None] & determined[None], matrix, unknown)
+
+
+@jit_by_content
+def _covariance(of_residuals: bool, functions: Functions, box: SharedBox, x: Tree) -> Covariance:
+    layout, opened = Layout.of(x), box.open()
+    packed_box = opened.packed(layout)
+    point = geometry.clip(layout.pack(x), packed_box)
+    spectrum = (_of_residuals if of_residuals else _of_likelihood)(
+        functions, point, packed_box, layout
+    )
+    scaled, units, free = _inverse(spectrum), spectrum.units, spectrum.free
+    # The errors come apart from the matrix, in which their squares may overflow.
+    errors = jnp.where(free, units * jnp.sqrt(factors.diagonal(scaled)), 0)
+    matrix = jnp.where(free[:, None] & free[None], units[:, None] * scaled * units[None], 0)
+    errors, matrix = (jnp.where(bounds.is_valid(opened), a, jnp.nan) for a in (errors, matrix))
+
+    if len(point.packed_blocks) > 1:  # Blocks are not in the order of the leaves.
+        order = ravel(layout.unpack(unravel(jnp.arange(len(free), dtype=jnp.int32), point)))
+        matrix = matrix[order][:, order]
+    return Covariance(matrix, layout.narrow(layout.export(unravel(errors, point))))
+
+
+def covariance(
+    fun: Callable[..., Any],
+    x: Params,
+    lower: Bound = None,
+    upper: Bound = None,
+    *,
+    args: tuple[Any, ...] = (),
+    residuals: bool = False,
+) -> Covariance:
+    """The covariance `matrix` of an estimate `x`, and its standard errors `stderr`.
+
+    `matrix` is over the flattened leaves of `x`, and `stderr` is a tree like `x`. A variable that
+    is fixed or on an active bound has zero error, and the rest are conditional on it. One that
+    the data do not determine, at this precision, gets inf or NaN.
+
+    Args:
+        fun: a summed negative log-likelihood, whose inverse Hessian is the covariance.
+        x: its minimiser.
+        lower: the bounds under which it was found.
+        upper: likewise.
+        args: further arguments of `fun`.
+        residuals: whether `fun` returns residuals r instead. The covariance is then s² (JᵀJ)⁻¹,
+            with s² = Σr² / (residuals − free variables).
+
+    >>> import jax.numpy as jnp, jaxbox
+    >>> data = jnp.array([1.0, 3.0, 5.0, 7.0])
+    >>> matrix, stderr = jaxbox.covariance(lambda mean: data - mean, 4.0, residuals=True)
+    >>> round(float(stderr), 3)
+    1.291
+    """
+    if not callable(fun):
+        raise TypeError(f"`fun` must be a function, but got {fun!r}.")
+    x, args = inputs.as_start(x, "x"), inputs.as_args(args)
+    _check_size(0, optax.tree.size(x))
+    box = SharedBox.of(resolve(lower, upper, x))
+    if residuals:
+        return _covariance(True, objective.trace_residuals(fun, args, False, x), box, x)
+    try:
+        functions = objective.trace(fun, None, args, False, x, None)
+    except TypeError as error:
+        error.add_note("If `fun` returns residuals, pass `residuals=True`.")
+        raise
+    return _covariance(False, functions, box, x)
