@@ -18,7 +18,7 @@ def truth(x: jax.Array) -> jax.Array:
     return x / 2 + jnp.sin(3 * x) / 6
 
 
-def main(steps: int = 5000, picture: str = "monotone_network.png") -> tuple[float, float]:
+def main(steps: int = 5000, picture: str = "monotone_network.png") -> tuple[jax.Array, float]:
     keys = jax.random.split(jax.random.key(0), 4)
     x = jax.random.uniform(keys[0], (1000,), minval=-3, maxval=3)
     y = truth(x) + 0.3 * jax.random.normal(keys[1], x.shape)
@@ -29,10 +29,12 @@ def main(steps: int = 5000, picture: str = "monotone_network.png") -> tuple[floa
         "b2": jnp.zeros(()),
     }
 
+    # At a steady rate the last few minibatches would shift the whole curve.
+    rate = optax.cosine_decay_schedule(0.3, steps)
     # Leaves that the bounds leave out, here the biases, are free.
     optimiser = optax.chain(
         optax.clip_by_global_norm(1.0),
-        jaxbox.astr1b({"w1": 0, "w2": 0}, None, learning_rate=0.3, measure="gradient"),
+        jaxbox.astr1b({"w1": 0, "w2": 0}, None, learning_rate=rate, measure="gradient"),
     )
 
     def step(carry: Any, key: jax.Array) -> tuple[Any, None]:
@@ -46,7 +48,8 @@ def main(steps: int = 5000, picture: str = "monotone_network.png") -> tuple[floa
     (params, _), _ = jax.lax.scan(step, carry, jax.random.split(keys[3], steps))
 
     grid = jnp.linspace(-3, 3, 300)
-    error = float(jnp.sqrt(jnp.mean((predict(params, grid) - truth(grid)) ** 2)))
+    errors = predict(params, grid) - truth(grid)
+    error = jnp.sqrt(jnp.mean(errors**2))
     least = float(min(params["w1"].min(), params["w2"].min()))
     print(f"RMS error {error:.3f} under noise of 0.3; the least weight is {least:g}.")
 
@@ -58,7 +61,8 @@ def main(steps: int = 5000, picture: str = "monotone_network.png") -> tuple[floa
     axes.set(title="Non-negative weights give a monotone fit", xlabel="x", ylabel="y")
     axes.legend()
     figure.savefig(picture)
-    return error, least
+    print(f"Saved {picture}")
+    return errors, least
 
 
 if __name__ == "__main__":

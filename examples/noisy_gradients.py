@@ -55,6 +55,7 @@ def main(size: int = 200, picture: str = "noisy_gradients.png") -> tuple[float, 
     axes.set(title="5% noise on values and gradients", xlabel="gradients", ylabel="criticality")
     axes.legend()
     figure.savefig(picture)
+    print(f"Saved {picture}")
     return true_criticality(ours.x), min(seen)
 
 

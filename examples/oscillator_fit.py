@@ -42,6 +42,7 @@ def main(starts: int = 256, picture: str = "oscillator_fit.png") -> jaxbox.Resul
     ends.scatter(every.x["frequency"], every.value, s=10)
     ends.set(title="Where each start ended", xlabel="frequency", ylabel="mean squared error")
     figure.savefig(picture)
+    print(f"Saved {picture}")
     return best
 
 

@@ -42,6 +42,7 @@ def main(size: int = 80, picture: str = "tune_smoothing.png") -> tuple[float, fl
     fit.plot(grid, restore(tuned.x), color="red", label="restored")
     fit.legend()
     figure.savefig(picture)
+    print(f"Saved {picture}")
     return float(tuned.value), float(errors.min())
 
 

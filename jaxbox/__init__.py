@@ -18,7 +18,7 @@ from jaxbox._solvers.covariance import covariance
 from jaxbox._solvers.least_squares import least_squares
 from jaxbox._solvers.minimize import minimize
 from jaxbox._solvers.multistart import multistart
-from jaxbox._solvers.scipy import scipy_method
+from jaxbox._solvers.scipy.method import scipy_method
 
 _format_1.register_modules()
 

@@ -40,6 +40,10 @@ def strict():
 
 
 @pytest.fixture(autouse=True, scope="module")
-def _free_compiled_programs():
-    yield
+def _devices(request):
+    """Most users have one device, so only the modules that ask for more are shown the others."""
+    with pytest.MonkeyPatch.context() as patch:
+        if not getattr(request.module, "SEVERAL_DEVICES", False):
+            patch.setattr("jaxbox._core.meshes.has_several_devices", lambda: False)
+        yield
     jax.clear_caches()

@@ -9,9 +9,11 @@ import numpy as np
 
 from jaxbox._box.matching import match
 from jaxbox._core import trees
-from jaxbox._core.checks import is_traced, leaf_name
+from jaxbox._core.checks import is_opaque, is_spread_over_hosts, is_traced, leaf_name
 from jaxbox._core.packing import Layout
 from jaxbox._core.types import Bound, Tree
+
+_REMEDY = "Give lower <= upper, and None or ±inf, not NaN, for no bound."
 
 
 class Box(NamedTuple):
@@ -68,7 +70,7 @@ def _ceiling(bound: Any, dtype: np.dtype) -> Any:
 
 
 def _ordered(lower: Any, upper: Any) -> Any:
-    if is_traced(lower, upper):
+    if is_opaque(lower, upper):
         lower, upper = jnp.asarray(lower, float), jnp.asarray(upper, float)
     else:
         lower, upper = np.asarray(lower, float), np.asarray(upper, float)
@@ -82,24 +84,30 @@ def _round_inward(lower: Any, upper: Any, dtype: np.dtype) -> tuple[Any, Any]:
     with np.errstate(all="ignore"):
         low, high = _ceiling(lower, dtype), -_ceiling(-upper, dtype)
         # An interval that holds no number of the dtype, such as [0.1, 0.1], gets the nearest.
-        if is_traced(low, high):
+        if is_opaque(low, high):
             emptied = (low > high) & _ordered(lower, upper)
         elif not (emptied := (np.asarray(low) > np.asarray(high)) & _ordered(lower, upper)).any():
             return low, high
-        xp: Any = jnp if is_traced(low, high) else np
+        xp: Any = jnp if is_opaque(low, high) else np
         nearest = lower.astype(dtype)
         return xp.where(emptied, nearest, low), xp.where(emptied, nearest, high)
 
 
 def _check_order(path: jax.tree_util.KeyPath, lower: Any, upper: Any) -> None:
-    if is_traced(lower, upper) or (ordered := _ordered(lower, upper)).all():
+    if is_spread_over_hosts(lower, upper) and not is_traced(lower, upper):
+        with jax.ensure_compile_time_eval():
+            if not jnp.all(_ordered(lower, upper)):
+                raise ValueError(
+                    f"`lower` and `upper` leave no feasible point at "
+                    f"`{leaf_name('params', path)}`. {_REMEDY}"
+                )
+    if is_opaque(lower, upper) or (ordered := _ordered(lower, upper)).all():
         return
     index = tuple(int(i) for i in np.argwhere(~ordered)[0])
     low, high = (np.broadcast_to(bound, ordered.shape)[index] for bound in (lower, upper))
     raise ValueError(
         f"`lower` is {low} and `upper` is {high} at `{leaf_name('params', path)}`, index {index}, "
-        "which leaves no feasible point. Give lower <= upper, and None or ±inf, not NaN, for no "
-        "bound."
+        f"which leaves no feasible point. {_REMEDY}"
     )
 
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxbox._box.bounds import Box, resolve
-from jaxbox._core import trees
+from jaxbox._core import modes, trees
 from jaxbox._core.checks import check_alike
 from jaxbox._core.packing import Layout, Packed
 from jaxbox._core.types import Bound, Params, Tree
@@ -28,6 +28,12 @@ def _clip(value: jax.Array, lower: Any, upper: Any) -> jax.Array:
 def clip(params: Tree, box: Box) -> Tree:
     """Unlike `jnp.clip`, has derivative 1 on the bounds themselves."""
     return jax.tree.map(_clip, params, *box)
+
+
+def sides(params: Tree, box: Box) -> Tree:
+    """−1 on the lower bound, 1 on the upper, and else 0."""
+    side = lambda x, low, high: jnp.where(x <= low, -1, (x >= high).astype("int8"))
+    return jax.tree.map(side, params, *box)
 
 
 def relative_to(box: Box, params: Tree) -> Box:
@@ -58,7 +64,10 @@ def chi_norm(grads: Tree, params: Tree, box: Box) -> jax.Array:
     return trees.norm(chi(grads, params, box))
 
 
-def criticality(grads: Params, params: Params, lower: Bound, upper: Bound) -> jax.Array:
+@modes.moving_options()
+def criticality(
+    grads: Params, params: Params, lower: Bound = None, upper: Bound = None
+) -> jax.Array:
     """The scalar ‖χ‖₂, zero exactly at first-order critical points of the box.
 
     χᵢ = |gᵢ| · min(roomᵢ, 1), where roomᵢ is the distance to the bound that lies downhill.

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxbox._core import meshes, program
+from jaxbox._core import meshes, modes, program
 from jaxbox._core.snapshot import Snapshot, snapshot
 
 _MOST_SOLVERS, _MOST_TRACES = 128, 256
@@ -64,6 +64,34 @@ def _is_data(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array | int | float | complex) and not isinstance(leaf, bool)
 
 
+def _is_plain(node: Any) -> bool:
+    return isinstance(node, tuple | list | dict)
+
+
+def _which_are_data(args: tuple[Any, ...]) -> list[bool]:
+    """Python's numbers inside an object are its settings, as in an Equinox layer."""
+    flags = []
+    for node in jax.tree.leaves(
+        args, is_leaf=lambda node: node is not None and not _is_plain(node)
+    ):
+        is_setting = lambda leaf, node=node: leaf is not node and type(leaf) in (int, float)
+        flags += [_is_data(leaf) and not is_setting(leaf) for leaf in jax.tree.leaves(node)]
+    return flags
+
+
+class Untraced:
+    """Stands for a program where the function should see numbers."""
+
+    jaxpr = None
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function, self._checks = function, modes.number_checks()
+
+    def __call__(self, *inputs: Any) -> Any:
+        with modes.checking_numbers(*self._checks):
+            return self._function(*inputs)
+
+
 class _Trace(NamedTuple):
     function: weakref.ref[Any]
     """Its death drops the trace, and with it the data that the function closed over."""
@@ -95,9 +123,12 @@ def traced(
 
     The arrays and numbers among the leaves of `args` are traced, and the rest are left as they are.
     """
+    if modes.is_eager():
+        return jax.tree_util.Partial(Untraced(functools.partial(call, function, args)))
     leaves, structure = jax.tree.flatten(args)
-    data = [leaf for leaf in leaves if _is_data(leaf)]
-    rest = [None if _is_data(leaf) else leaf for leaf in leaves]
+    pairs = list(zip(leaves, _which_are_data(args), strict=True))
+    data = [leaf for leaf, is_data in pairs if is_data]
+    rest = [None if is_data else leaf for leaf, is_data in pairs]
 
     def of_data(data: list[Any], *inputs: Any) -> Any:
         supply = iter(data)
@@ -114,7 +145,7 @@ def traced(
     with meshes.context_of(arrays):
         result, constants = program.trace(of_data, data, *inputs)
     # What is read from an object in `args` would be kept for as long as the function lives.
-    if all(isinstance(leaf, str | bool | None) or callable(leaf) for leaf in rest):
+    if all(isinstance(leaf, str | int | float | None) or callable(leaf) for leaf in rest):
         _remember(key, function, snapshot(function, structure, rest), result, constants)
     return jax.tree_util.Partial(result, [*constants, *data])
 
@@ -139,6 +170,9 @@ def jit_by_content(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(function)
     def call(static: Any, *arrays: Any) -> Any:
+        if modes.is_eager():
+            with modes.checking_numbers():
+                return function(static, *jax.tree.map(jax.numpy.asarray, arrays))
         programs, reads = jax.tree.structure(arrays[0]), snapshot(static)
         known = solvers.get((programs, reads))
         solver, entered = known or new_solver(), current.set(static)

@@ -15,6 +15,20 @@ def is_traced(*values: Any) -> bool:
     return any(isinstance(value, jax.core.Tracer) for value in values)
 
 
+def is_spread_over_hosts(*values: Any) -> bool:
+    arrays = (value for value in values if isinstance(value, jax.Array) and not is_traced(value))
+    return any(not (a.is_fully_addressable or a.is_fully_replicated) for a in arrays)
+
+
+def is_opaque(*values: Any) -> bool:
+    """Whether Python cannot see all the numbers of some array."""
+    return is_traced(*values) or is_spread_over_hosts(*values)
+
+
+def is_readable(value: Any) -> bool:
+    return isinstance(value, jax.Array | np.ndarray | np.generic) and not is_opaque(value)
+
+
 def leaf_name(root: str, path: jax.tree_util.KeyPath) -> str:
     return root + jax.tree_util.keystr(path)
 

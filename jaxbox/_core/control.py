@@ -17,16 +17,20 @@ def once(decisions: Tree) -> Tree:
     return jax.tree.map(lax.optimization_barrier, decisions)
 
 
+def is_under_shard_map() -> bool:
+    return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
 def _varying_axes(function: Callable[..., Any], *inputs: Any) -> frozenset[Any]:
     """The axes of a `shard_map` over which some result varies."""
-    if not jax.sharding.get_abstract_mesh().manual_axes:
+    if not is_under_shard_map():
         return frozenset()
     results = jax.make_jaxpr(lambda *inputs: function(*inputs))(*inputs).out_avals
     return frozenset().union(*(result.manual_axis_type.varying for result in results))
 
 
 def _typed(tree: Tree, axes: frozenset[Any]) -> Tree:
-    """Both branches, and a loop's start and turns, must be on one mesh and vary alike."""
+    """A loop's start and turns must be on one mesh and vary alike."""
 
     def varying(leaf: Any) -> Any:
         missing = axes - jax.typeof(leaf).manual_axis_type.varying
@@ -35,9 +39,16 @@ def _typed(tree: Tree, axes: frozenset[Any]) -> Tree:
     return jax.tree.map(varying, tree) if axes else meshes.adopt(tree)
 
 
+def varying_like(tree: Tree, others: Callable[[], Tree]) -> Tree:
+    """Under `shard_map`, typed as differing between devices wherever `others()` do."""
+    axes = _varying_axes(lambda: (tree, others()))
+    return _typed(tree, axes) if axes else tree
+
+
 def cond(condition: Any, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
-    axes = _varying_axes(lambda: (condition, if_true(), if_false()))
-    branches = [lambda: _typed(if_true(), axes), lambda: _typed(if_false(), axes)]
+    if is_under_shard_map():  # There JAX cannot batch a branch that reads an unvarying value.
+        return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true(), if_false())
+    branches = [lambda: meshes.adopt(if_true()), lambda: meshes.adopt(if_false())]
     if jax.sharding.get_abstract_mesh().explicit_axes:
         # Batching gives the lanes' axis to all that the branches close over, which needs a mesh.
         branches = meshes.adopt([hoist(branch)[0] for branch in branches])

@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxbox._core import control, meshes, trees
 from jaxbox._core.packing import ravel, unravel
-from jaxbox._core.tracing import can_trace
+from jaxbox._core.tracing import can_trace, pulled_back
 from jaxbox._core.types import Tree
 
 Function = Callable[[Tree], Tree]
@@ -33,13 +33,9 @@ def second_derivative(function: Function, x: Tree, direction: Tree) -> Tree:
 
 
 def modes_of(function: Function, x: Tree) -> Modes:
-    def pull_back(x: Tree) -> Tree:
-        values, pull = jax.vjp(function, x)
-        return pull(values)
-
     twice = can_trace(lambda x: second_derivative(function, x, x), x)
     forward = twice or can_trace(lambda x: jax.jvp(function, (x,), (x,)), x)
-    return Modes(forward, can_trace(pull_back, x), twice)
+    return Modes(forward, can_trace(lambda x: pulled_back(function, x), x), twice)
 
 
 def products(function: Function, x: Tree, modes: Modes) -> tuple[Tree, Function, Function]:
@@ -77,7 +73,7 @@ def _mended(function: Function, x: Tree, values: Tree, columns: Tree) -> Tree:
         unit = unravel(
             (jnp.arange(size, dtype=jnp.int32) == index).astype(trees.working_dtype(x)), values
         )
-        row = ravel(jax.vjp(function, x)[1](unit)[0])
+        row = ravel(jax.vjp(function, x)[1](control.varying_like(unit, lambda: x))[0])
         placed = lambda u, old: jnp.where(
             u[None] > 0, jnp.expand_dims(row, range(1, old.ndim)), old
         )

@@ -4,7 +4,8 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, find_top_trace, jaxprs_in_params
+from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxbox._core import trees
 from jaxbox._core.types import Tree
@@ -13,19 +14,25 @@ from jaxbox._core.types import Tree
 def hoist(function: Callable[..., Any], *examples: Any) -> tuple[jax.tree_util.Partial, Jaxpr]:
     """Traces `function` once, into a pytree whose leaves are the arrays it closes over."""
     closed, output = jax.make_jaxpr(function, return_shape=True)(*examples)
-    jaxpr, structure = closed.jaxpr, jax.tree.structure(output)
+    # Without its constants, which may be tracers that must not outlive their trace.
+    inputs = [*closed.jaxpr.constvars, *closed.jaxpr.invars]
+    jaxpr, structure = closed.jaxpr.replace(constvars=[], invars=inputs), jax.tree.structure(output)
 
     def replay(constants: list[Any], *inputs: Any) -> Any:
-        return jax.tree.unflatten(
-            structure, jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(inputs))
-        )
+        outputs = jax.core.eval_jaxpr(jaxpr, [], *constants, *jax.tree.leaves(inputs))
+        return jax.tree.unflatten(structure, outputs)
 
     return jax.tree_util.Partial(replay, list(closed.consts)), jaxpr
 
 
-def reads_last_input(jaxpr: Jaxpr) -> bool:
-    last = jaxpr.invars[-1]
-    return any(var is last for equation in jaxpr.eqns for var in equation.invars)
+def is_at_top_level() -> bool:
+    """Whether no `jit`, `vmap` or `grad` is under way."""
+    return type(find_top_trace(())).__name__ == "EvalTrace"
+
+
+def reads_last_input(jaxpr: Jaxpr, outputs: list[bool]) -> bool:
+    """Whether it bears on the marked `outputs`, and is not merely handed to a nested call."""
+    return dce_jaxpr(jaxpr, outputs)[1][-1]
 
 
 def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
@@ -50,6 +57,12 @@ def can_trace(derivative: Callable[..., Any], *examples: Any) -> bool:
         return False
     # Forward mode through a `custom_vjp` leaves this behind, and fails only when it is compiled.
     return not any(equation.primitive.name == "custom_lin" for equation in equations(jaxpr))
+
+
+def pulled_back(function: Callable[..., Any], *inputs: Any) -> Any:
+    """Some reverse-mode derivative, to see whether there is one."""
+    values, pull = jax.vjp(function, *inputs)
+    return pull(values)
 
 
 def hessian_product(grad_fn: Callable[[Tree], Tree], params: Tree) -> Callable[[Tree], Tree]:

@@ -10,8 +10,7 @@ import optax
 from jaxbox._box import geometry
 from jaxbox._core import control
 from jaxbox._core.packing import Packed
-from jaxbox._driver import gains, history, probes, stopping, values
-from jaxbox._driver.history import History
+from jaxbox._driver import gains, probes, stopping, values
 from jaxbox._driver.state import Run, Sample, Setting
 from jaxbox._driver.survey import stride, survey
 from jaxbox._methods.protocol import Assurance, Hints, find_verdict, nodes_of
@@ -85,9 +84,7 @@ def _step(run: Run, reading: Reading, update: Update, pauses: bool, setting: Set
 
 
 def _counted(run: Run) -> Run:
-    entry = History(run.num_steps + 1, run.num_grads + 1, run.best.criticality)
-    record = run.history and history.record(run.history, entry)
-    return run._replace(num_steps=entry.num_steps, num_grads=entry.num_grads, history=record)
+    return run._replace(num_steps=run.num_steps + 1, num_grads=run.num_grads + 1)
 
 
 def advance(run: Run, reading: Reading, update: Update, pauses: bool, setting: Setting) -> Run:

@@ -1,11 +1,11 @@
 """Derivatives of a solution, by the implicit function theorem.
 
 A variable on an active bound moves with that bound. The others move so that their gradient
-stays zero: H_FF ẋ_F = −(ġ_F + H_FA ẋ_A), solved by conjugate gradients without forming H.
+stays zero: H_FF ẋ_F = −(ġ_F + H_FA ẋ_A).
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,78 +15,70 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxbox._box import geometry
 from jaxbox._box.bounds import Box
-from jaxbox._core import meshes, trees
+from jaxbox._core import control, symmetric, trees
 from jaxbox._core.packing import Packed
-from jaxbox._core.tracing import hessian_product
+from jaxbox._core.refusal import refused
+from jaxbox._core.symmetric import Matvec, Solver
+from jaxbox._core.tracing import can_trace, hessian_product, hoist, pulled_back
 from jaxbox._core.types import Key, Tree
 from jaxbox._driver.objective import Objective, directional
 
-Outputs = tuple[Packed, jax.Array, Packed, Any]
-"""x, value, gradient and aux."""
-
 NO_SECOND_DERIVATIVE = (
     "This needs second derivatives of the objective, which JAX cannot take. With diffrax, pass "
-    "`adjoint=diffrax.DirectAdjoint()`. Give a callback's derivative a `jax.custom_jvp` of its own."
+    "`adjoint=diffrax.DirectAdjoint()`. Give a callback's derivative a `jax.custom_jvp` of its "
+    "own. The derivative of a solve's `value` needs neither."
 )
+_NEAR = 1e-3
 
 
-def _conjugate_gradients(matvec: Callable[[Tree], Tree], right_side: Tree) -> Tree:
-    """Gives NaN if the system has no solution. JAX's own fails on explicitly sharded arrays."""
-    scale = trees.max_abs(right_side)
-    scale = jnp.where(scale > 0, scale, 1)
-    right_side = optax.tree.scale(1 / scale, right_side)
-    initial = trees.dot(right_side, right_side)
-    eps = jnp.finfo(initial.dtype).eps
-    limit = min(100 + 20 * optax.tree.size(right_side), 2**31 - 1)
-
-    def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        solution, residual, direction, size, count = carry
-        product = matvec(direction)
-        length = size / trees.dot(direction, product)
-        residual = trees.axpy(-length, product, residual)
-        new_size = trees.dot(residual, residual)
-        turned = trees.axpy(new_size / size, direction, residual)
-        return trees.axpy(length, direction, solution), residual, turned, new_size, count + 1
-
-    solution, _, _, size, _ = lax.while_loop(
-        lambda carry: (carry[3] > (10 * eps) ** 2 * initial) & (carry[4] < limit),
-        iterate,
-        meshes.adopt(
-            (optax.tree.zeros_like(right_side), right_side, right_side, initial, jnp.int32(0))
-        ),
-    )
-    return optax.tree.scale(jnp.where(size <= eps * initial, scale, jnp.nan), solution)
+class Outputs(NamedTuple):
+    x: Packed
+    value: jax.Array
+    gradient: Packed
+    aux: Any
 
 
 def _where(mask: Tree, chosen: Tree, other: Tree) -> Tree:
     return jax.tree.map(jnp.where, mask, chosen, other)
 
 
-def _active(x: Tree, gradient: Tree, box: Box, hessian: Callable[[Tree], Tree]) -> Tree:
-    """Variables that the gradient holds against a bound.
+def _active(
+    x: Packed, gradient: Packed, box: Box, hessian: Matvec, solver_for: Callable[[Tree], Solver]
+) -> Tree:
+    """Variables on a bound that the gradient presses on, or that Newton's step would carry there.
 
-    A solve may stop just short of such a bound, since χ is small there. So a near one counts
-    if the gradient, extrapolated to it, still pushes outward.
+    A solve may stop short of such a bound, since χ is small near it.
     """
-    room = geometry.room(gradient, x, box)
-    near = jax.tree.map(lambda r, g: r < jnp.minimum(jnp.abs(g), 1), room, gradient)
-    gap = jax.tree.map(lambda n, r, g: jnp.where(n, -jnp.sign(g) * r, 0), near, room, gradient)
-    return jax.tree.map(
-        lambda n, r, g, change: (r == 0) | (n & ~(jnp.sign(g) * (g + change) <= 0)),
-        near,
-        room,
-        gradient,
-        hessian(gap),
-    )
+    room, zeros = geometry.room(gradient, x, box), optax.tree.zeros_like(x)
+    gradient = trees.finite_part(gradient)
+    gaps = jax.tree.map(lambda r, g: jnp.where(r < jnp.inf, -jnp.sign(g) * r, 0), room, gradient)
+
+    def crosses(held: Any, room: Any, g: Any, step: Any, curvature: Any) -> jax.Array:
+        length = jnp.where(jnp.isnan(step), jnp.abs(g) / curvature, -jnp.sign(g) * step)
+        return held | (length > room)
+
+    def widened(carry: tuple[Tree, jax.Array]) -> tuple[Tree, jax.Array]:
+        held, solver = carry[0], solver_for(carry[0])
+        slopes = optax.tree.add(gradient, hessian(_where(held, gaps, zeros)))
+        newton = optax.tree.scale(-1, solver.transposed_solve(slopes))
+        more = jax.tree.map(crosses, held, room, gradient, newton, solver.curvatures)
+        return more, ~trees.every(jax.tree.map(jnp.equal, more, held))
+
+    on_bounds = jax.tree.map(lambda r: r == 0, room)
+    any_gap = trees.max_abs(gaps) > 0
+    return control.while_loop(lambda carry: carry[1], widened, (on_bounds, any_gap))[0]
+
+
+def _moving(objective: Objective, tangent: Objective) -> dict[int, Any]:
+    tangents = enumerate(jax.tree.leaves(tangent))
+    return {index: leaf for index, leaf in tangents if not isinstance(leaf, SymbolicZero)}
 
 
 def _partial_derivative(
-    function: Callable[[Objective], Any], objective: Objective, tangent: Objective
+    function: Callable[[Objective], Any], objective: Objective, moving: dict[int, Any]
 ) -> Any:
     """The tangent of `function`, leaving alone the leaves that are not being differentiated."""
     leaves, structure = jax.tree.flatten(objective)
-    tangents = dict(enumerate(jax.tree.leaves(tangent)))
-    moving = {i: t for i, t in tangents.items() if not isinstance(t, SymbolicZero)}
 
     def of_moving(values: dict[int, Any]) -> Any:
         merged = [values.get(i, leaf) for i, leaf in enumerate(leaves)]
@@ -95,51 +87,102 @@ def _partial_derivative(
     return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]
 
 
-@jax.custom_jvp
-def differentiable(outputs: Outputs, objective: Objective, box: Box, key: Key) -> Outputs:
-    """`outputs` unchanged, but with derivatives with respect to the objective and the box."""
-    return outputs
-
-
-def _jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Outputs, Outputs]:
-    _, objective, box, key = primals
-    _, objective_dot, box_dot, _ = tangents
-    outputs = differentiable(*primals)  # Not `primals[0]`, so that this rule has a derivative too.
-    x, value, gradient, _ = outputs
-    hessian = hessian_product(lambda x: objective.gradient(x, key)[1], x)
-    active = _active(*lax.stop_gradient((x, gradient, box)), hessian)
-    zeros = optax.tree.zeros_like(x)
-
-    def bound_dot(zero: jax.Array, g: jax.Array, *sides: Any) -> jax.Array:
+def _bound_tangents(active: Tree, gradient: Packed, box_dot: Box) -> Packed:
+    def on_block(active: jax.Array, g: jax.Array, *sides: Any) -> jax.Array:
+        zero = jnp.zeros_like(g)
         low, high = (zero if isinstance(t, SymbolicZero) else t.astype(g.dtype) for t in sides)
-        return jnp.where(g < 0, high, low)
+        return jnp.where(active, jnp.where(g < 0, high, low), zero)
 
-    held_dot = _where(active, jax.tree.map(bound_dot, zeros, gradient, *box_dot), zeros)
-    push = _partial_derivative(lambda o: o.gradient(x, key)[1], objective, objective_dot)
+    return jax.tree.map(on_block, active, gradient, *box_dot)
+
+
+def _through_the_hessian(
+    outputs: Outputs, gradient_at: Matvec, push: Packed, box: Box, box_dot: Box, sound: jax.Array
+) -> tuple[Packed, Packed, Packed]:
+    """The tangents of the held variables, of all, and of the gradient. `push` is ġ at a fixed x."""
+    x, zeros = outputs.x, optax.tree.zeros_like(outputs.x)
+    hessian = hessian_product(gradient_at, x)
+    frozen = lax.stop_gradient(hoist(hessian, x)[0])
+    solver_for = symmetric.solvers(frozen, zeros)
+    active = _active(*lax.stop_gradient((x, outputs.gradient, box)), frozen, solver_for)
+    solver = solver_for(active)
+
+    def guarded(solve: Matvec) -> Callable[[Matvec, Packed], Packed]:
+        """Nothing in gives nothing out, so that a failed solve which is not used does no harm."""
+
+        def call(_: Matvec, right_side: Packed) -> Packed:
+            unknown = optax.tree.full_like(zeros, jnp.nan)
+            solution = _where(active, zeros, trees.select(sound, solve(right_side), unknown))
+            free_side = _where(active, zeros, right_side)
+            return trees.select(
+                trees.every(jax.tree.map(jnp.equal, free_side, zeros)), zeros, solution
+            )
+
+        return call
+
+    held_dot = _bound_tangents(active, outputs.gradient, box_dot)
     push = optax.tree.add(push, hessian(held_dot))
     free_dot = lax.custom_linear_solve(
         lambda v: _where(active, v, hessian(_where(active, zeros, v))),
         _where(active, zeros, optax.tree.scale(-1, push)),
-        # Masking the right side keeps NaN from an infinite slope out of the transposed solve.
-        lambda matvec, b: _conjugate_gradients(matvec, _where(active, zeros, b)),
+        guarded(solver.solve),
+        guarded(solver.transposed_solve),
         symmetric=True,
     )
-    x_dot = _where(active, held_dot, free_dot)
     gradient_dot = optax.tree.add(push, hessian(_where(active, zeros, free_dot)))
+    return held_dot, _where(active, held_dot, free_dot), gradient_dot
 
-    value_dot, aux_dot = jnp.zeros_like(value), None
+
+def _without_a_hessian(outputs: Outputs, box: Box, box_dot: Box, moving: Any) -> tuple[Packed, ...]:
+    x, gradient = outputs.x, outputs.gradient
+    is_near = lambda room, x: room <= _NEAR * jnp.abs(x)
+    held_dot = _bound_tangents(
+        jax.tree.map(is_near, geometry.room(gradient, x, box), x), gradient, box_dot
+    )
+    total = sum(jnp.sum(t).astype(outputs.value.dtype) for t in jax.tree.leaves((moving, held_dot)))
+    unknown = refused(jnp.nan * jnp.asarray(total), NO_SECOND_DERIVATIVE)
+    x_dot = jax.tree.map(lambda block: unknown * jnp.ones_like(block), x)
+    return held_dot, x_dot, x_dot
+
+
+@jax.custom_jvp
+def differentiable(
+    outputs: Outputs, objective: Objective, box: Box, key: Key, sound: jax.Array
+) -> Outputs:
+    """`outputs` unchanged, but with derivatives with respect to the objective and the box.
+
+    A solve is `sound` if it has ended at a point that approximates a solution.
+    """
+    return outputs
+
+
+def _jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Outputs, Outputs]:
+    (_, objective, box, key, sound), box_dot = primals, tangents[2]
+    outputs = differentiable(*primals)  # Not `primals[0]`, so that this rule has a derivative too.
+    x, moving = outputs.x, _moving(objective, tangents[1])
+    gradient_at = lambda x: objective.gradient(x, key)[1]
+    push = lambda moving: _partial_derivative(lambda o: o.gradient(x, key)[1], objective, moving)
+
+    second = lambda v, moving: (hessian_product(gradient_at, x)(v), push(moving))
+    if can_trace(second, x, moving):
+        found = _through_the_hessian(outputs, gradient_at, push(moving), box, box_dot, sound)
+        held_dot, x_dot, gradient_dot = found
+        if not can_trace(lambda *inputs: pulled_back(second, *inputs), x, moving):
+            refuse = lambda tangent: refused(tangent, NO_SECOND_DERIVATIVE)
+            x_dot, gradient_dot = jax.tree.map(refuse, (x_dot, gradient_dot))
+    else:
+        held_dot, x_dot, gradient_dot = _without_a_hessian(outputs, box, box_dot, moving)
+
+    value_dot, aux_dot = jnp.zeros_like(outputs.value), None
     if objective.has_value:
-        value_dot, aux_dot = _partial_derivative(
-            lambda o: o.value(x, key), objective, objective_dot
-        )
+        value_dot, aux_dot = _partial_derivative(lambda o: o.value(x, key), objective, moving)
         # The envelope theorem: free variables have no gradient, so the value needs no solve.
-        value_dot += directional(gradient, held_dot)
+        value_dot += directional(outputs.gradient, held_dot)
     if objective.functions.has_aux:
-        aux_at = lambda x: objective.value(x, key)[1]
-        through_x = jax.jvp(aux_at, (x,), (x_dot,))[1]
+        through_x = jax.jvp(lambda x: objective.value(x, key)[1], (x,), (x_dot,))[1]
         add = lambda a, b: a if a.dtype == jax.dtypes.float0 else a + b
         aux_dot = jax.tree.map(add, aux_dot, through_x)
-    return outputs, (x_dot, value_dot, gradient_dot, aux_dot)
+    return outputs, Outputs(x_dot, value_dot, gradient_dot, aux_dot)
 
 
 differentiable.defjvp(_jvp, symbolic_zeros=True)

@@ -10,7 +10,8 @@ from jaxbox._core import control, jacobians, trees
 from jaxbox._core.jacobians import Modes
 from jaxbox._core.packing import Layout, Packed, unravel
 from jaxbox._core.types import Key, Tree
-from jaxbox._driver.objective import Functions, Objective
+from jaxbox._driver.functions import Functions
+from jaxbox._driver.objective import Objective
 from jaxbox._methods.gauss_newton.losses import Loss
 from jaxbox._methods.gauss_newton.model import Residuals
 
@@ -24,6 +25,11 @@ def packed_residuals(residuals: Tree, dtype: Any) -> Packed:
     return Layout.of(flat).pack(flat, dtype)
 
 
+def _is_small(size: int, residuals: Packed) -> bool:
+    entries = size * optax.tree.size(residuals)
+    return size <= _ALWAYS_DENSE or (size < _NEVER_DENSE and entries <= _MOST_ENTRIES)
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Fit(Objective):
@@ -34,12 +40,14 @@ class Fit(Objective):
     def of(cls, functions: Functions, layout: Layout, x: Packed) -> "Fit":
         residuals = cls(functions, layout, False, Modes(False, False, False), False).residuals
         modes, size = jacobians.modes_of(residuals, x), optax.tree.size(x)
+        if functions.programs == [None]:  # It may need numbers, and so refuse any trace.
+            modes = modes if modes.reverse else Modes(True, True, False)
+            return cls(functions, layout, False, modes, _is_small(size, residuals(x)))
         if not (modes.forward or modes.reverse):
             raise TypeError(
                 "JAX cannot differentiate `residuals`. Give any callback in it a `jax.custom_jvp`."
             )
-        entries = size * optax.tree.size(jax.eval_shape(lambda x: residuals(x), x))
-        is_small = size <= _ALWAYS_DENSE or (size < _NEVER_DENSE and entries <= _MOST_ENTRIES)
+        is_small = _is_small(size, jax.eval_shape(lambda x: residuals(x), x))
         return cls(functions, layout, False, modes, is_small or not modes.reverse)
 
     @property

@@ -5,17 +5,22 @@ faster to solve one after another, unless the lanes share a matrix that they mul
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend.core import Jaxpr, JaxprEqn
 
 from jaxbox._core import meshes
 from jaxbox._core.tracing import calls_out, equations
+from jaxbox._driver.progress import Progress
 
 # The entries of a matrix from which one product for all lanes beats one for each.
 _LARGE_MATRIX = 2**14
+_REPORTS = 16
 
 
 def _largest_factor(equation: JaxprEqn) -> int:
@@ -60,3 +65,31 @@ def batchable(run: jax.tree_util.Partial, objective: list[Jaxpr]) -> Any:
         return results, jax.tree.map(lambda _: True, results)
 
     return solve(*leaves)
+
+
+def in_chunks(function: Callable[[Any], Any], lanes: Any, size: int, progress: bool) -> Any:
+    """`vmap`, on `size` lanes at a time unless that is 0. A bar counts the finished lanes."""
+    count = len(jax.tree.leaves(lanes)[0])
+    if progress and not size and not any(map(meshes.may_be_split, jax.tree.leaves(lanes))):
+        size = -(-count // _REPORTS)
+    bar = Progress("start") if progress else None
+    if not 0 < size < count:
+        results = jax.vmap(function)(lanes)
+    else:
+        # The last chunk overlaps the one before, so that all share one compile.
+        firsts = np.minimum(np.arange(0, count, size, dtype=np.int32), count - size)
+
+        def on_chunk(first: jax.Array) -> Any:
+            chunk = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, first, size), lanes)
+            if bar:
+                bar.show(first, count)
+            return jax.vmap(function)(chunk)
+
+        def joined(chunks: jax.Array) -> jax.Array:
+            rest = chunks[-1, size * len(firsts) - count :]
+            return jnp.concatenate([lax.collapse(chunks[:-1], 0, 2), rest])
+
+        results = jax.tree.map(joined, lax.map(on_chunk, firsts))
+    if bar:
+        bar.close(count, count, after=results)
+    return results

@@ -10,13 +10,15 @@ from jaxbox._box import geometry
 from jaxbox._core import control, trees
 from jaxbox._core.packing import Packed
 from jaxbox._core.types import Key
-from jaxbox._driver import resume, stopping
+from jaxbox._driver import history, resume, stopping
 from jaxbox._driver.advance import Reading, advance, next_point
-from jaxbox._driver.objective import Objective, fresh_key
+from jaxbox._driver.keys import fresh_key
+from jaxbox._driver.objective import Objective
 from jaxbox._driver.progress import Progress
 from jaxbox._driver.state import Run, Sample, Setting, begin
 from jaxbox._driver.stepper import Stepper
 from jaxbox._driver.values import ceiling_above
+from jaxbox._driver.watcher import Watcher
 from jaxbox._methods.protocol import Hints
 
 _GRADIENT, _VALUE, _METHOD, _RESULT = range(4)
@@ -41,6 +43,7 @@ class Loop:
     guarded: bool
     """Whether points above the start's value are refused."""
     progress: Progress | None
+    watcher: Watcher | None
 
     @property
     def _values_cost_extra(self) -> bool:
@@ -81,8 +84,24 @@ class Loop:
                 value = self.objective.value(x, _key_for(self.key, step, _VALUE))[0]
             return self.stepper.update(gradient, state, x, hints, value=value, value_fn=value_fn)
 
+    def _reported(self, run: Run, was_running: jax.Array) -> Run:
+        """Tells the history, the progress bar and the callback of the best point."""
+        x, _, value, criticality, draw = run.best
+        if self.progress:
+            self.progress.show_if_due(run.num_steps, self.last_step, criticality)
+        if (run.history or self.watcher) and not self.objective.gradient_brings_value:
+            value = self.objective.value(x, _key_for(self.key, draw, _RESULT))[0]
+        if run.history:
+            entry = history.Record(run.num_steps, run.num_grads, criticality, value)
+            run = run._replace(history=history.record(run.history, entry))
+        if not self.watcher:
+            return run
+        x = self.objective.layout.given(x)
+        return stopping.stopped_if(self.watcher.says_stop(was_running, x, value, criticality), run)
+
     def _step(self, run: Run, watchful: jax.Array | bool) -> Run:
         step, reading = run.num_steps + 1, self._read(run, watchful)
+        was_running = stopping.goes_on(run, self.last_step)
         if self.guarded:
             at_start = run.is_new & reading.has_value
             run = run._replace(
@@ -90,9 +109,7 @@ class Loop:
             )
         update = lambda *inputs: self._update(step, reading, *inputs)
         run = advance(run, reading, update, self.stepper.pauses, self.setting)
-        if self.progress:
-            self.progress.show(run.num_steps, self.last_step, run.best.criticality)
-        return run
+        return self._reported(run, was_running)
 
     def _iterate(self, run: Run, watchful: jax.Array | bool = False) -> Run:
         goes_on = lambda run: stopping.goes_on(run, self.last_step)
@@ -103,16 +120,19 @@ class Loop:
         start = run.best.x
         ceiling = jnp.where(run.is_new, ceiling_above(self._value_at(start)), run.ceiling)
 
-        def attempt(carry: tuple[Run, jax.Array, jax.Array]) -> tuple[Run, jax.Array, jax.Array]:
-            run, watchful, _ = carry
-            run = self._iterate(run, watchful)
+        def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            run, watchful, _, last_step = carry
+            run = dataclasses.replace(self, last_step=last_step)._iterate(run, watchful)
+            run = stopping.stopped_if(last_step < self.last_step, run)
             value = self._value_at(run.best.x)
             again = ~watchful & ~(jnp.isfinite(value) & (value <= ceiling))
             anew = self._restarted(run, start)
             run = run._replace(best=run.best._replace(objective=value))
-            return trees.select(again, anew, run), jnp.bool(True), again
+            # A run that was told to stop only evaluates the start again.
+            last_step = jnp.where(stopping.was_stopped(run), run.num_steps - 1, last_step)
+            return trees.select(again, anew, run), jnp.bool(True), again, last_step
 
-        first = (run._replace(ceiling=ceiling), jnp.bool(False), jnp.bool(True))
+        first = (run._replace(ceiling=ceiling), jnp.bool(False), jnp.bool(True), self.last_step)
         return control.while_loop(lambda carry: carry[2], attempt, first)[0]
 
     def _restarted(self, run: Run, x: Packed) -> Run:

@@ -1,35 +1,21 @@
-"""The user's functions, checked and traced once, as functions of packed vectors."""
+"""The user's functions, as functions of packed vectors."""
 
 import dataclasses
-import inspect
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxbox._box import geometry
 from jaxbox._box.bounds import Box
-from jaxbox._core import cache, trees
-from jaxbox._core.checks import check_alike
+from jaxbox._core import trees
 from jaxbox._core.packing import Layout, Packed
 from jaxbox._core.tracing import calls_out, reads_last_input
 from jaxbox._core.types import Key, Tree
-from jaxbox._methods.gauss_newton.losses import Loss
-
-
-def takes_key(function: Callable[..., Any] | None) -> bool:
-    if function is None:
-        return False
-    try:
-        parameters = inspect.signature(function).parameters.values()
-    except (TypeError, ValueError):
-        return True
-    return any(p.name == "key" or p.kind is p.VAR_KEYWORD for p in parameters)
-
-
-def fresh_key(key: Key, number: Any) -> Key:
-    return None if key is None else jax.random.fold_in(key, number)
+from jaxbox._driver.functions import Functions
+from jaxbox._driver.keys import fresh_key
 
 
 def _fingerprint(x: Packed) -> jax.Array:
@@ -40,24 +26,6 @@ def _fingerprint(x: Packed) -> jax.Array:
         return jnp.sum(words, dtype=jnp.uint32)
 
     return sum(map(on_block, jax.tree.leaves(jax.lax.stop_gradient(x))), jnp.uint32(0))
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Functions:
-    """Of trees. A pytree whose leaves are `args` and all else that the functions close over."""
-
-    fun: Any
-    """(x, key) -> (value, aux), or None."""
-    grad_fn: Any
-    """(x, key) -> gradient, or None."""
-    has_aux: bool = dataclasses.field(metadata={"static": True})
-    loss: Loss | None = None
-    """If there is one, `fun` returns residuals in place of the value."""
-
-    @property
-    def programs(self) -> list[Any]:
-        return [function.func.jaxpr for function in (self.fun, self.grad_fn) if function]
 
 
 @jax.tree_util.register_dataclass
@@ -75,20 +43,27 @@ class Objective:
     def gradient_brings_value(self) -> bool:
         return self.functions.grad_fn is None
 
-    def _is_noisy(self, function: Any) -> bool:
-        return self.keyed and function is not None and reads_last_input(function.func.jaxpr)
+    def _is_noisy(self, function: Any, outputs: slice) -> bool:
+        if not self.keyed or function is None or (jaxpr := function.func.jaxpr) is None:
+            return self.keyed and function is not None
+        used = np.zeros(len(jaxpr.outvars), bool)
+        used[outputs] = True
+        return reads_last_input(jaxpr, used.tolist())
 
     @property
     def noisy_value(self) -> bool:
-        return self._is_noisy(self.functions.fun)
+        return self._is_noisy(self.functions.fun, slice(1))
 
     @property
     def noisy_gradient(self) -> bool:
-        return self._is_noisy(self.functions.grad_fn or self.functions.fun)
+        if self.gradient_brings_value and not self.functions.is_joint:
+            return self.noisy_value
+        last_outputs = slice(-len(self.layout.types), None)
+        return self._is_noisy(self.functions.grad_fn or self.functions.fun, last_outputs)
 
     @property
     def may_hide_noise(self) -> bool:
-        return any(map(calls_out, self.functions.programs))
+        return any(jaxpr is None or calls_out(jaxpr) for jaxpr in self.functions.programs)
 
     def _unknown(self) -> jax.Array:
         return jnp.full((), jnp.nan, self.layout.dtype)
@@ -96,12 +71,14 @@ class Objective:
     def value(self, x: Packed, key: Key) -> tuple[jax.Array, Any]:
         if not self.has_value:
             return self._unknown(), None
-        return self.functions.fun(self.layout.given(x), key)
+        return self.functions.fun(self.layout.given(x), key)[:2]
 
     def gradient(self, x: Packed, key: Key) -> tuple[jax.Array, Packed]:
         """The gradient, after the value if that comes free, or else after NaN."""
         params = self.layout.given(x)
-        if self.gradient_brings_value:
+        if self.functions.is_joint:
+            value, _, grads = self.functions.fun(params, key)
+        elif self.gradient_brings_value:
             value, grads = jax.value_and_grad(lambda p: self.functions.fun(p, key)[0])(params)
         else:
             value, grads = self._unknown(), self.functions.grad_fn(params, key)
@@ -126,7 +103,7 @@ class Objective:
         def value_fn(params: Tree) -> jax.Array:
             return self.value(*at(params))[0]
 
-        if self.gradient_brings_value:
+        if self.gradient_brings_value and not self.functions.is_joint:
             return value_fn, grad_fn
 
         with_gradient = jax.custom_jvp(value_fn)
@@ -142,81 +119,3 @@ def directional(gradient: Packed, tangent: Packed) -> jax.Array:
     """gᵀt, in a form that JAX can transpose."""
     products = trees.multiply(trees.finite_part(gradient), tangent)
     return sum(map(jnp.sum, jax.tree.leaves(products)), jnp.zeros((), trees.working_dtype(tangent)))
-
-
-def _call(function: Any, args: tuple[Any, ...], x: Tree, key: Key) -> Any:
-    keyword = {"key": key} if key is not None and takes_key(function) else {}
-    return function(trees.cast_like(x, x), *args, **keyword)
-
-
-def _scalar(value: Any, x: Tree) -> jax.Array:
-    if not jax.tree_util.all_leaves([value]) or jnp.ndim(value) or jnp.iscomplexobj(value):
-        raise TypeError(
-            f"`fun` must return a real scalar, but returned {jax.tree.map(jax.typeof, value)}. "
-            "Reduce it with `jnp.sum`, or pass `has_aux=True` if it returns `(value, aux)`."
-        )
-    return trees.cast(value, trees.working_dtype(x))
-
-
-def _value(fun: Any, args: tuple[Any, ...], x: Tree, key: Key) -> tuple[jax.Array, None]:
-    return _scalar(_call(fun, args, x, key), x), None
-
-
-def _pair(output: Any, complaint: str) -> Any:
-    if not (isinstance(output, tuple | list) and len(output) == 2):
-        raise TypeError(complaint)
-    return output
-
-
-def _value_and_aux(fun: Any, args: tuple[Any, ...], x: Tree, key: Key) -> tuple[jax.Array, Any]:
-    complaint = "With `has_aux=True`, `fun` must return a pair `(value, aux)`."
-    value, aux = _pair(_call(fun, args, x, key), complaint)
-    return _scalar(value, x), aux
-
-
-def _real(residuals: Tree, x: Tree) -> Tree:
-    leaves = jax.tree.leaves(residuals)
-    if not sum(map(jnp.size, leaves)) or any(map(jnp.iscomplexobj, leaves)):
-        raise TypeError(
-            "`residuals` must return at least one real number, but returned "
-            f"{jax.tree.map(jax.typeof, residuals)}. Split complex ones into `(r.real, r.imag)`."
-        )
-    return trees.cast(residuals, trees.working_dtype(x))
-
-
-def _residuals(fun: Any, args: tuple[Any, ...], x: Tree, key: Key) -> tuple[Tree, None]:
-    return _real(_call(fun, args, x, key), x), None
-
-
-def _residuals_and_aux(fun: Any, args: tuple[Any, ...], x: Tree, key: Key) -> tuple[Tree, Any]:
-    complaint = "With `has_aux=True`, `residuals` must return a pair `(residuals, aux)`."
-    residuals, aux = _pair(_call(fun, args, x, key), complaint)
-    return _real(residuals, x), aux
-
-
-def _gradient(grad_fn: Any, args: tuple[Any, ...], x: Tree, key: Key) -> Tree:
-    gradient = _call(grad_fn, args, x, key)
-    check_alike("grad_fn(x)", gradient, "x0", x)
-    return trees.cast_like(gradient, x)
-
-
-def trace(
-    fun: Callable[..., Any] | None,
-    grad_fn: Callable[..., Tree] | None,
-    args: tuple[Any, ...],
-    has_aux: bool,
-    x0: Tree,
-    key: Key,
-) -> Functions:
-    def traced(checked: Callable[..., Any], function: Callable[..., Any] | None) -> Any:
-        return None if function is None else cache.traced(checked, function, args, x0, key)
-
-    value = traced(_value_and_aux if has_aux else _value, fun)
-    return Functions(value, traced(_gradient, grad_fn), has_aux)
-
-
-def trace_residuals(
-    residuals: Callable[..., Any], args: tuple[Any, ...], has_aux: bool, x0: Tree
-) -> Functions:
-    checked = _residuals_and_aux if has_aux else _residuals
-    return Functions(cache.traced(checked, residuals, args, x0, None), None, has_aux)

@@ -1,5 +1,6 @@
 """A progress bar that compiled code can drive."""
 
+import functools
 from typing import Any
 
 import jax
@@ -10,31 +11,36 @@ from jax import lax
 class Progress:
     """Opens a bar at a solve's first report, so one compiled solve can be run many times."""
 
-    def __init__(self) -> None:
+    def __init__(self, unit: str = "step") -> None:
         try:
             from tqdm.auto import tqdm
         except ImportError as error:
             raise ImportError("`progress=True` needs tqdm: pip install tqdm") from error
-        self._open = tqdm
+        self._open = functools.partial(tqdm, desc="jaxbox", unit=unit)
         self._bar: Any = None
 
-    def _show(self, num_steps: np.ndarray, last_step: np.ndarray, criticality: np.ndarray) -> None:
+    def _show(self, done: np.ndarray, total: np.ndarray, criticality: np.ndarray | None) -> None:
         if self._bar is None:
-            self._bar = self._open(total=int(last_step), desc="jaxbox", unit="step")
-        self._bar.set_postfix_str(f"criticality {float(criticality):.2e}", refresh=False)
-        self._bar.update(max(int(num_steps) - self._bar.n, 0))
+            self._bar = self._open(total=int(total))
+        if criticality is not None:
+            self._bar.set_postfix_str(f"criticality {float(criticality):.2e}", refresh=False)
+        self._bar.update(max(int(done) - self._bar.n, 0))
 
-    def _close(self, *report: np.ndarray) -> None:
-        if self._bar is not None:
-            self._show(*report)
+    def _close(self, done: Any, total: Any, criticality: Any, _: Any) -> None:
+        if self._bar is not None or criticality is None:
+            self._show(done, total, criticality)
             self._bar.close()
             self._bar = None
 
-    def show(self, num_steps: jax.Array, last_step: jax.Array, criticality: jax.Array) -> None:
-        # A callback costs more than a small step, so report about once in every 1% of the steps.
-        due = num_steps % (1 + num_steps // 100) == 0
-        report = lambda: jax.debug.callback(self._show, num_steps, last_step, criticality)
-        lax.cond(due, report, lambda: None)
+    def show(self, done: Any, total: Any, criticality: jax.Array | None = None) -> None:
+        jax.debug.callback(self._show, done, total, criticality)
 
-    def close(self, num_steps: jax.Array, last_step: jax.Array, criticality: jax.Array) -> None:
-        jax.debug.callback(self._close, num_steps, last_step, criticality)
+    def show_if_due(self, done: jax.Array, total: jax.Array, criticality: jax.Array) -> None:
+        # A callback costs more than a small step, so report about once in every 1% of the steps.
+        due = done % (1 + done // 100) == 0
+        lax.cond(due, lambda: self.show(done, total, criticality), lambda: None)
+
+    def close(self, done: Any, total: Any, criticality: Any = None, after: Any = None) -> None:
+        """It waits for the arrays of `after`."""
+        last = [jax.numpy.max(leaf, initial=0) for leaf in jax.tree.leaves(after)[:1]]
+        jax.debug.callback(self._close, done, total, criticality, last)

@@ -1,14 +1,16 @@
 """What a solve returns."""
 
 import enum
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxbox._core.checks import is_traced
+from jaxbox._core.checks import is_readable, is_traced
+from jaxbox._core.extended import Extended
+from jaxbox._core.packing import Layout, Packed
 from jaxbox._core.types import Tree
+from jaxbox._driver import printing
 from jaxbox._driver.history import History
 
 
@@ -21,6 +23,7 @@ class Status(enum.IntEnum):
     INVALID_BOUNDS = 3
     STALLED = 4
     UNBOUNDED = 5
+    STOPPED = 6
 
 
 MESSAGES = {
@@ -42,6 +45,7 @@ MESSAGES = {
         "The objective seems unbounded below: `x` or the value grew without limit. Add bounds, "
         "or check the objective's sign."
     ),
+    Status.STOPPED: "Stopped by `callback`. To go on, pass the result's `state`.",
 }
 _MESSAGES_IF_STATIONARY = {
     Status.SUCCESS: "Converged: `x` is stationary, as nearly as this precision allows.",
@@ -70,9 +74,8 @@ class _Fields(NamedTuple):
     history: History | None
 
 
-@jax.tree_util.register_pytree_with_keys_class
-class Result(_Fields):
-    """The outcome of `minimize`, as a pytree. Every field describes the returned `x`.
+class Result(Extended, _Fields):
+    """The outcome of a solve, as a pytree. Every field describes the returned `x`.
 
     Attributes:
         x: the solution, or after a failure the best finite feasible point.
@@ -88,23 +91,24 @@ class Result(_Fields):
         history: a record of the run, if asked for.
     """
 
-    # It only chooses the message. It is not in the tuple, which programs unpack.
-    _stationary: jax.Array | None = None
+    _extras = ("_stationary", "_sides")
+    _stationary: jax.Array | None
+    """Whether `x` is, whatever the status."""
+    _sides: Packed | None
 
-    def _found_stationary(self, stationary: jax.Array | None) -> "Result":
-        self._stationary = stationary
-        return self
-
-    def _replace(self, **changes: Any) -> "Result":
-        return super()._replace(**changes)._found_stationary(self._stationary)
-
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
-        names = (*self._fields, "_stationary")
-        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names], None
-
-    @classmethod
-    def tree_unflatten(cls, _: None, children: Sequence[Any]) -> "Result":
-        return cls(*children[:-1])._found_stationary(children[-1])
+    @property
+    def active_mask(self) -> Tree:
+        """A tree like `x`: −1 for a variable on its lower bound, 1 on its upper, and else 0."""
+        if self._sides is None:
+            return None
+        lanes = np.ndim(self.status)
+        lane = jax.tree.map(
+            lambda leaf: jax.ShapeDtypeStruct(leaf.shape[lanes:], leaf.dtype), self.x
+        )
+        unpack = Layout.of(lane).with_blocks(self._sides.packed_blocks).unpack
+        for _ in range(lanes):
+            unpack = jax.vmap(unpack)
+        return unpack(self._sides)
 
     @property
     def message(self) -> Any:
@@ -116,6 +120,9 @@ class Result(_Fields):
 
     def __repr__(self) -> str:
         shown = ("x", "value", "criticality", "status", "success", "num_steps", "num_grads")
+        leaves = jax.tree.leaves([getattr(self, name) for name in shown])
+        if all(map(is_readable, leaves)) and np.isin(self.status, list(Status)).all():
+            return printing.described(self, [Status(code).name for code in np.ravel(self.status)])
         return f"Result({', '.join(f'{name}={getattr(self, name)}' for name in shown)})"
 
 

@@ -14,14 +14,16 @@ from jaxbox._core.packing import Layout, Packed
 from jaxbox._core.tracing import hoist
 from jaxbox._core.types import Key, Tree
 from jaxbox._driver import history, lanes, resume, stopping
-from jaxbox._driver.derivatives import differentiable
+from jaxbox._driver.derivatives import Outputs, differentiable
 from jaxbox._driver.fit import Fit
+from jaxbox._driver.functions import Functions
 from jaxbox._driver.loop import Loop, gradient_key
-from jaxbox._driver.objective import Functions, Objective
+from jaxbox._driver.objective import Objective
 from jaxbox._driver.progress import Progress
 from jaxbox._driver.result import Result, Status
-from jaxbox._driver.state import Run, Setting, begin, converted
+from jaxbox._driver.state import Run, Setting, begin, exported, imported
 from jaxbox._driver.stepper import Stepper, stepper_for
+from jaxbox._driver.watcher import Watcher
 from jaxbox._methods.gauss_newton.method import gauss_newton
 from jaxbox._methods.protocol import find_verdict
 
@@ -34,6 +36,7 @@ class Options(NamedTuple):
     state: Any
     history: int
     progress: bool
+    watcher: Watcher | None
 
 
 def _usable(box: Box) -> tuple[Box, jax.Array]:
@@ -55,9 +58,8 @@ def _first_state(x0: Packed, stepper: Stepper, objective: Objective, options: Op
     fresh = begin(x0, stepper, record, objective.noisy_gradient)
     if options.state is None:
         return fresh
-    like = converted(fresh, layout.given(x0), stepper, layout.unpack)
-    saved = resume.checked(options.state, like)
-    return converted(saved, layout.pack(saved.best.x), stepper, layout.pack)
+    like = exported(fresh, layout.given(x0), stepper, layout.unpack)
+    return imported(resume.checked(options.state, like), stepper, layout)
 
 
 def _packed_result(
@@ -85,6 +87,7 @@ def _packed_result(
         stopping.last_step(run, options.max_steps, can_run=valid & finite_start),
         guarded=tries_points and objective.has_value and not objective.noisy_value,
         progress=Progress() if options.progress else None,
+        watcher=options.watcher,
     )
     run = loop.finish(loop.resume(run) if resumes else run)
 
@@ -103,40 +106,50 @@ def _packed_result(
         num_grads=run.num_grads,
         state=run,
         aux=aux,
-        history=run.history,
-    )._found_stationary(run.check.passed)
+        history=run.history.as_history() if run.history else None,
+    )._with(_stationary=run.check.passed, _sides=geometry.sides(run.best.x, box))
 
 
-def solve(
-    functions: Functions,
-    method: optax.GradientTransformationExtraArgs | None,
-    x0: Tree,
-    box: Box,
-    options: Options,
-) -> Result:
-    """Without a `method`, the functions are those of a least-squares fit."""
-    layout = Layout.of(x0)
-    if method is None:
-        fit = Fit.of(functions, layout, layout.pack(x0))
-        objective: Objective = fit
-        method = gauss_newton(*box, is_dense=fit.is_dense)
-    else:
-        objective = Objective(functions, layout, options.key is not None)
-    stepper, box = stepper_for(method, x0, layout), box.packed(layout)
+class Solve:
+    """In two halves, so that `multistart` can pick a lane before it gives that derivatives."""
 
-    # Autodiff must not enter the loop, even through a value that `method` closes over.
-    run, _ = hoist(lambda: _packed_result(objective, stepper, layout.pack(x0), box, options))
-    result = lanes.batchable(lax.stop_gradient(run), functions.programs)
-    x, value, grad, aux = differentiable(
-        (result.x, result.value, result.grad, result.aux),
-        objective,
-        box,
-        gradient_key(options.key, result.state.best.draw),
-    )
+    def __init__(
+        self,
+        functions: Functions,
+        method: optax.GradientTransformationExtraArgs | None,
+        x0: Tree,
+        box: Box,
+    ) -> None:
+        """Without a `method`, the functions are those of a least-squares fit."""
+        self._layout = layout = Layout.of(x0)
+        self._functions, self._x0, self._box = functions, x0, box.packed(layout)
+        self._fit = None if method else Fit.of(functions, layout, layout.pack(x0))
+        if self._fit:
+            method = gauss_newton(*box, is_dense=self._fit.is_dense)
+        assert method is not None
+        self._stepper = stepper_for(method, x0, layout)
 
-    def as_tree(packed: Packed) -> Tree:
-        return meshes.placed_like(layout.narrow(layout.export(packed)), x0)
+    def _objective(self, key: Key) -> Objective:
+        return self._fit or Objective(self._functions, self._layout, key is not None)
 
-    x = as_tree(x)
-    state = converted(result.state, lax.stop_gradient(x), stepper, layout.export)
-    return result._replace(x=x, value=value, grad=as_tree(grad), aux=aux, state=state)
+    def packed_result(self, x0: Tree, options: Options) -> Result:
+        objective, start = self._objective(options.key), self._layout.pack(x0)
+        run = lambda: _packed_result(objective, self._stepper, start, self._box, options)
+        if None in self._functions.programs:
+            return run()
+        # Autodiff must not enter the loop, even through a value that `method` closes over.
+        return lanes.batchable(lax.stop_gradient(hoist(run)[0]), self._functions.programs)
+
+    def opened(self, result: Result, key: Key) -> Result:
+        """With derivatives, and as trees. `key` is that of the gradient at `x`."""
+        layout, sound = self._layout, stopping.is_sound(result.status)
+        outputs = Outputs(result.x, result.value, result.grad, result.aux)
+        x, value, grad, aux = differentiable(outputs, self._objective(key), self._box, key, sound)
+        as_tree = lambda packed: meshes.placed_like(layout.narrow(layout.export(packed)), self._x0)
+        x, state = as_tree(x), result.state
+        state = state and exported(state, lax.stop_gradient(x), self._stepper, layout.export)
+        return result._replace(x=x, value=value, grad=as_tree(grad), aux=aux, state=state)
+
+
+def key_at_solution(result: Result, key: Key) -> Key:
+    return gradient_key(key, result.state.best.draw)

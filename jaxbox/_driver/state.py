@@ -10,7 +10,7 @@ from jaxbox._box.bounds import Box
 from jaxbox._core import trees
 from jaxbox._core.packing import Layout, Packed
 from jaxbox._core.types import Tree
-from jaxbox._driver.history import History
+from jaxbox._driver.history import Record
 from jaxbox._driver.stepper import Stepper
 
 RUNNING = -1
@@ -105,7 +105,7 @@ class Run(NamedTuple):
     met_non_finite: jax.Array
     """Whether a point was unusable since the last gain."""
     status: jax.Array
-    history: History | None
+    history: Record | None
     noisy: jax.Array
     """Whether two gradients at one point differ."""
     insists: jax.Array
@@ -134,7 +134,7 @@ def watching(x: Packed, value: jax.Array, noisy: Any = False) -> dict[str, Any]:
     }
 
 
-def begin(x0: Packed, stepper: Stepper, history: History | None, noisy: Any = False) -> Run:
+def begin(x0: Packed, stepper: Stepper, history: Record | None, noisy: Any = False) -> Run:
     dtype = trees.working_dtype(x0)
     unknown = jnp.full((), jnp.nan, dtype)
     return Run(
@@ -152,6 +152,24 @@ def begin(x0: Packed, stepper: Stepper, history: History | None, noisy: Any = Fa
     )
 
 
-def converted(run: Run, x: Tree, stepper: Stepper, change: Callable[[Tree], Tree]) -> Run:
-    """Between the packed state and the one that users hold. `x` is the best point, converted."""
+def _with_values(run: Run, change: Callable[[jax.Array], jax.Array]) -> Run:
+    return run._replace(
+        best=run.best._replace(objective=change(run.best.objective)),
+        values=run.values._replace(level=change(run.values.level)),
+        gains=run.gains._replace(record_value=change(run.gains.record_value)),
+    )
+
+
+def exported(run: Run, x: Tree, stepper: Stepper, change: Callable[[Tree], Tree]) -> Run:
+    """As users hold it, with `x` as the best point.
+
+    A value that was never computed becomes the largest float, since `debug_nans` refuses NaN.
+    """
+    run = _with_values(run, lambda v: jnp.where(jnp.isnan(v), jnp.finfo(v.dtype).max, v))
     return run._replace(best=run.best._replace(x=x), method=stepper.convert(run.method, change))
+
+
+def imported(run: Run, stepper: Stepper, layout: Layout) -> Run:
+    run = _with_values(run, lambda v: jnp.where(v == jnp.finfo(v.dtype).max, jnp.nan, v))
+    best = run.best._replace(x=layout.pack(run.best.x))
+    return run._replace(best=best, method=stepper.convert(run.method, layout.pack))

@@ -215,6 +215,22 @@ def after_probe(
     return _concluded(run, passed, failed, last_chance & ~void, setting)
 
 
+def stopped_if(asked: jax.Array, run: Run) -> Run:
+    return run._replace(
+        status=jnp.where(asked & (run.status == RUNNING), Status.STOPPED.value, run.status)
+    )
+
+
+def was_stopped(run: Run) -> jax.Array:
+    return run.status == Status.STOPPED.value
+
+
+def is_sound(status: jax.Array) -> jax.Array:
+    """Whether a run that ended so has at least been on its way to a solution."""
+    hopeless = (Status.NON_FINITE, Status.INVALID_BOUNDS, Status.UNBOUNDED)
+    return trees.every([status != code.value for code in hopeless])
+
+
 def last_step(run: Run, max_steps: jax.Array, can_run: jax.Array) -> jax.Array:
     budget, taken = jnp.where(can_run, jnp.maximum(max_steps, 0), 0), jnp.maximum(run.num_steps, 0)
     return taken + jnp.minimum(budget, jnp.iinfo(jnp.int32).max - 1 - taken)

@@ -12,7 +12,7 @@ from jaxbox._core import meshes
 from jaxbox._core.packing import Layout, Packed, is_packed
 from jaxbox._core.paths import children_of, is_leaf, is_wrapper
 from jaxbox._core.types import State, Tree
-from jaxbox._driver.history import History
+from jaxbox._driver.history import Record
 from jaxbox._driver.state import Run
 from jaxbox._formats import additions
 from jaxbox._methods.quasi_newton.inverse_hessian import is_full_at
@@ -93,14 +93,15 @@ def _packed(saved: Any, like: Packed, params: Tree, path: str) -> Packed:
     return jax.tree.unflatten(jax.tree.structure(like), blocks)  # Flax nnx wraps each block.
 
 
-def _history(saved: Any, path: str) -> History | None:
+def _history(saved: Any, path: str) -> Record | None:
     """Whole, whatever its length."""
     if not jax.tree.leaves(saved):
         return None
     columns = _entries(saved)
-    if not set(History._fields) <= set(columns):
+    if not set(Record._fields[:3]) <= set(columns):
         raise _Mismatch(path, "it has no history")
-    return History(*(jnp.asarray(columns[name]) for name in History._fields))
+    columns.setdefault("objective", jnp.full_like(columns["criticality"], jnp.nan))
+    return Record(*(jnp.asarray(columns[name]) for name in Record._fields))
 
 
 def _parameters_in(like: Any, inherited: Tree) -> Tree:

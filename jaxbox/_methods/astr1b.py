@@ -62,8 +62,8 @@ def signed_radius(
 
 
 def astr1b(
-    lower: Bound,
-    upper: Bound,
+    lower: Bound = None,
+    upper: Bound = None,
     *,
     learning_rate: optax.ScalarOrSchedule = 1.0,
     weights: Part = adagrad_weights(),

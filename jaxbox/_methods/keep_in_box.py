@@ -10,7 +10,7 @@ from jaxbox._core.types import Bound
 from jaxbox._methods.protocol import Point, Rule, bounded_method
 
 
-def keep_in_box(lower: Bound, upper: Bound) -> optax.GradientTransformationExtraArgs:
+def keep_in_box(lower: Bound = None, upper: Bound = None) -> optax.GradientTransformationExtraArgs:
     """Shortens steps so that `optax.apply_updates` stays in the box, exactly.
 
     It takes steps, not gradients, so it is the last link of a chain. A step that is not

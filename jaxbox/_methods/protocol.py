@@ -12,7 +12,7 @@ import optax
 from jaxbox._box.bounds import Box, resolve
 from jaxbox._box.geometry import feasible_updates, relative_to
 from jaxbox._box.matching import match
-from jaxbox._core import trees
+from jaxbox._core import modes, trees
 from jaxbox._core.checks import check_alike, check_floats
 from jaxbox._core.packing import Layout, Packed
 from jaxbox._core.types import Bound, Tree
@@ -111,6 +111,12 @@ class BoundedMethod(optax.GradientTransformationExtraArgs):
     bounds: tuple[Bound, Bound]
 
 
+@contextlib.contextmanager
+def _library_code() -> Iterator[None]:
+    with modes.checking_numbers(), modes.moving_options():
+        yield
+
+
 def bounded_method(lower: Bound, upper: Bound, rule: Rule) -> optax.GradientTransformationExtraArgs:
     """`rule` as a transformation of trees."""
 
@@ -119,12 +125,14 @@ def bounded_method(lower: Bound, upper: Bound, rule: Rule) -> optax.GradientTran
             return Layout.of(params, stays_whole=lambda leaf: True)
         return Layout.found_in(state, params)
 
+    @_library_code()
     def init(params: Tree) -> Any:
         check_floats("params", params)
         layout = layout_of(params)
         box = resolve(lower, upper, params).packed(layout)
         return layout.export_state(rule.init(layout.pack(params), box, layout), rule.convert)
 
+    @_library_code()
     def update(updates: Tree, state: Any, params: Tree = None, **extra_args: Any) -> Any:
         if not jax.tree.leaves(updates):
             return updates, state

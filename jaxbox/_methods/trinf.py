@@ -96,7 +96,7 @@ def _attempt(
 
 
 def trinf(
-    lower: Bound, upper: Bound, *, curvature: Part | None = None
+    lower: Bound = None, upper: Bound = None, *, curvature: Part | None = None
 ) -> optax.GradientTransformationExtraArgs:
     """A trust region that compares objective values, so it is fast but not for noise.
 

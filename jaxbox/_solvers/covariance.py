@@ -10,15 +10,15 @@ from jax import lax
 
 from jaxbox._box import bounds, geometry
 from jaxbox._box.bounds import Box, SharedBox, resolve
-from jaxbox._core import factors, jacobians, trees
+from jaxbox._core import factors, jacobians, modes, trees
 from jaxbox._core.cache import jit_by_content
 from jaxbox._core.packing import Layout, Packed, ravel, unravel
 from jaxbox._core.tracing import can_trace, hessian_product
 from jaxbox._core.types import Bound, Params, Tree
-from jaxbox._driver import objective
 from jaxbox._driver.derivatives import NO_SECOND_DERIVATIVE
 from jaxbox._driver.fit import packed_residuals
-from jaxbox._driver.objective import Functions, Objective
+from jaxbox._driver.functions import Functions, trace, trace_residuals
+from jaxbox._driver.objective import Objective
 from jaxbox._solvers import inputs
 
 _MOST_ENTRIES = 2**27
@@ -149,6 +149,7 @@ def _covariance(of_residuals: bool, functions: Functions, box: SharedBox, x: Tre
     return Covariance(matrix, layout.narrow(layout.export(unravel(errors, point))))
 
 
+@modes.moving_options()
 def covariance(
     fun: Callable[..., Any],
     x: Params,
@@ -185,9 +186,9 @@ def covariance(
     _check_size(0, optax.tree.size(x))
     box = SharedBox.of(resolve(lower, upper, x))
     if residuals:
-        return _covariance(True, objective.trace_residuals(fun, args, False, x), box, x)
+        return _covariance(True, trace_residuals(fun, args, False, x), box, x)
     try:
-        functions = objective.trace(fun, None, args, False, x, None)
+        functions = trace(fun, None, args, False, x, None)
     except TypeError as error:
         error.add_note("If `fun` returns residuals, pass `residuals=True`.")
         raise

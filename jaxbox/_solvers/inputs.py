@@ -11,9 +11,16 @@ import optax
 from jaxbox._box.bounds import Box
 from jaxbox._box.matching import match
 from jaxbox._core import trees
-from jaxbox._core.checks import check_floats, check_number, check_size, is_traced, leaf_name
+from jaxbox._core.checks import (
+    check_floats,
+    check_number,
+    check_size,
+    is_opaque,
+    is_traced,
+    leaf_name,
+)
 from jaxbox._core.types import Bound, Key, Tree
-from jaxbox._driver.objective import takes_key
+from jaxbox._driver.keys import has_fixed_key, takes_key
 
 Method: TypeAlias = (
     Callable[[Any, Any], optax.GradientTransformation] | optax.GradientTransformation
@@ -38,6 +45,8 @@ def as_start(x0: Any, name: str = "x0") -> Tree:
         if isinstance(leaf, jax.Array) and leaf.dtype == np.float32:
             return leaf
         if not isinstance(leaf, list | int | float | np.ndarray | np.generic | jax.Array):
+            return leaf
+        if jax.dtypes.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.extended):
             return leaf
         if not isinstance(leaf, jax.Array):
             traced = is_traced(*jax.tree.leaves(leaf))
@@ -69,7 +78,7 @@ def as_scale(x_scale: Bound, x0: Tree) -> Tree:
         return None
 
     def check(path: Any, given: Any, with_default: Any) -> None:
-        if not is_traced(given) and not ((np.asarray(with_default) > 0) & np.isfinite(given)).all():
+        if not is_opaque(given) and not ((np.asarray(with_default) > 0) & np.isfinite(given)).all():
             raise ValueError(
                 f"`x_scale` must be positive and finite, but is {given} at "
                 f"`{leaf_name('params', path)}`. Give None for a variable of unknown size."
@@ -99,7 +108,7 @@ def as_args(args: Any) -> tuple[Any, ...]:
     return args if type(args) is tuple else (args,)
 
 
-def check_functions(fun: Any, grad_fn: Any, key: Key, has_aux: bool) -> None:
+def check_functions(fun: Any, grad_fn: Any, has_aux: bool, value_and_grad: bool) -> None:
     for name, function in (("fun", fun), ("grad_fn", grad_fn)):
         if function is not None and not callable(function):
             raise TypeError(f"`{name}` must be a function or None, but got {function!r}.")
@@ -107,12 +116,22 @@ def check_functions(fun: Any, grad_fn: Any, key: Key, has_aux: bool) -> None:
         raise ValueError("`fun` and `grad_fn` are both None. Give at least one.")
     if fun is None and has_aux:
         raise ValueError("`has_aux` describes `fun`, which is None. Give `fun` or drop `has_aux`.")
+    if value_and_grad and (fun is None or grad_fn is not None):
+        raise ValueError("With `value_and_grad`, `fun` gives the gradient too. Drop `grad_fn`.")
+
+
+def as_key(key: Any, fun: Any, grad_fn: Any, args: tuple[Any, ...]) -> Key:
+    """None if there is no function left to take it."""
     if key is None:
-        return
+        return None
     if not hasattr(key, "dtype"):
         raise TypeError(f"`key` must come from `jax.random.key(seed)`, but got {key!r}.")
-    if not (takes_key(fun) or takes_key(grad_fn)):
+    functions = [function for function in (fun, grad_fn) if function is not None]
+    if any(takes_key(function, args) for function in functions):
+        return key
+    if not any(has_fixed_key(function, args) for function in functions):
         raise TypeError("`key` was given, so `fun` or `grad_fn` must take a `key` keyword.")
+    return None
 
 
 def as_transformation(method: Method | None, box: Box) -> optax.GradientTransformationExtraArgs:
@@ -123,6 +142,8 @@ def as_transformation(method: Method | None, box: Box) -> optax.GradientTransfor
         except TypeError as error:
             error.add_note("`method` is called as `method(lower, upper)`.")
             raise
+    if isinstance(made, optax.MultiSteps):
+        made = optax.GradientTransformationExtraArgs(made.init, made.update)
     if not isinstance(made, optax.GradientTransformation):
         raise TypeError(
             "`method` must be a callable `(lower, upper) -> transformation`, such as "

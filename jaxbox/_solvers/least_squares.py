@@ -7,10 +7,10 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from jaxbox._core import trees
+from jaxbox._core import modes, trees
 from jaxbox._core.checks import check_number
 from jaxbox._core.types import Bound, Params, Scalar, Tree
-from jaxbox._driver import objective
+from jaxbox._driver.functions import trace_residuals
 from jaxbox._driver.result import Result
 from jaxbox._methods.gauss_newton.losses import RHO, Loss
 from jaxbox._solvers import inputs, task
@@ -35,11 +35,12 @@ def prepare(
         raise ValueError(f"`loss` must be one of {list(RHO)}, but got {loss!r}.")
     check_number("f_scale", f_scale, lambda scale: 0 < scale < np.inf, "positive and finite")
     plan, checked = task.checked(x0, lower, upper, **options)
-    functions = objective.trace_residuals(residuals, inputs.as_args(args), bool(has_aux), x0)
+    functions = trace_residuals(residuals, inputs.as_args(args), bool(has_aux), x0)
     scale = inputs.as_number(f_scale, trees.working_dtype(x0))
     return plan, dataclasses.replace(functions, loss=Loss(scale, loss)), checked
 
 
+@modes.moving_options()
 def least_squares(
     residuals: Callable[..., Any],
     x0: Params,
@@ -56,6 +57,7 @@ def least_squares(
     history: bool | int = False,
     progress: bool = False,
     x_scale: Bound = None,
+    callback: Callable[..., Any] | None = None,
 ) -> Result:
     """Finds a local minimum of ½ Σ ρ(r²) with lower <= x <= upper, by Levenberg-Marquardt steps.
 
@@ -80,8 +82,7 @@ def least_squares(
     >>> round(float(fit.x["size"]), 4), round(float(fit.x["rate"]), 4)
     (3.0, 0.6931)
     """
-    start = inputs.as_start(x0)
-    prepared = prepare(
+    prepare_at = lambda start: prepare(
         residuals,
         start,
         lower,
@@ -97,4 +98,4 @@ def least_squares(
         progress=progress,
         x_scale=x_scale,
     )
-    return task.compiled_run(*prepared, start)
+    return task.launch(task.run, prepare_at, inputs.as_start(x0), callback)

@@ -5,8 +5,9 @@ from typing import Any
 
 import jax
 
+from jaxbox._core import modes
 from jaxbox._core.types import Bound, Key, Params, Scalar, Tree
-from jaxbox._driver import objective
+from jaxbox._driver.functions import trace
 from jaxbox._driver.result import Result
 from jaxbox._methods.quasi_newton.method import quasi_newton
 from jaxbox._solvers import inputs, task
@@ -23,20 +24,24 @@ def prepare(
     grad_fn: Callable[..., Tree] | None,
     key: Key,
     has_aux: bool,
+    value_and_grad: bool,
     **options: Any,
 ) -> task.Prepared:
     """Checks the arguments of `minimize`, and traces the functions at a start like `x0`."""
-    inputs.check_functions(fun, grad_fn, key, has_aux)
+    args = inputs.as_args(args)
+    inputs.check_functions(fun, grad_fn, has_aux, value_and_grad)
+    key = inputs.as_key(key, fun, grad_fn, args)
     plan, checked = task.checked(x0, lower, upper, key=key, **options)
-    functions = objective.trace(fun, grad_fn, inputs.as_args(args), bool(has_aux), x0, key)
+    functions = trace(fun, grad_fn, args, bool(has_aux), x0, key, bool(value_and_grad))
     return plan, functions, checked
 
 
+@modes.moving_options()
 def minimize(
     fun: Callable[..., Any] | None,
     x0: Params,
-    lower: Bound,
-    upper: Bound,
+    lower: Bound = None,
+    upper: Bound = None,
     *,
     method: Method = quasi_newton,
     args: tuple[Any, ...] = (),
@@ -49,6 +54,8 @@ def minimize(
     history: bool | int = False,
     progress: bool = False,
     x_scale: Bound = None,
+    value_and_grad: bool = False,
+    callback: Callable[..., Any] | None = None,
 ) -> Result:
     """Finds a local minimum of `fun` with lower <= x <= upper.
 
@@ -73,14 +80,17 @@ def minimize(
         progress: whether to show a progress bar, which needs tqdm.
         x_scale: each variable's typical size, in any form that a bound takes. By default it is
             found from the start, the box and the gradients.
+        value_and_grad: whether `fun` returns `(value, gradient)`, or with `has_aux`,
+            `((value, aux), gradient)`.
+        callback: `callback(x, value, criticality)` gets the best point so far after each gradient,
+            as NumPy arrays, also under `jit`. It stops the run by returning True.
 
     >>> import jax.numpy as jnp, jaxbox
     >>> result = jaxbox.minimize(lambda x: jnp.sum((x - 2) ** 2), jnp.zeros(2), 0, [1, 1.5])
     >>> result.x.tolist(), bool(result.success)
     ([1.0, 1.5], True)
     """
-    start = inputs.as_start(x0)
-    prepared = prepare(
+    prepare_at = lambda start: prepare(
         fun,
         start,
         lower,
@@ -96,5 +106,6 @@ def minimize(
         history=history,
         progress=progress,
         x_scale=x_scale,
+        value_and_grad=value_and_grad,
     )
-    return task.compiled_run(*prepared, start)
+    return task.launch(task.run, prepare_at, inputs.as_start(x0), callback)

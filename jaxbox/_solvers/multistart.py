@@ -1,6 +1,7 @@
 """Many local solves at once."""
 
 import functools
+import inspect
 from collections.abc import Callable
 from numbers import Integral
 from typing import Any
@@ -9,22 +10,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import lax
 
 from jaxbox._box import bounds, geometry
 from jaxbox._box.bounds import Box
-from jaxbox._core import meshes, trees
+from jaxbox._core import control, meshes, modes, trees
 from jaxbox._core.cache import jit_by_content
 from jaxbox._core.checks import check_size, is_traced, leaf_name
-from jaxbox._core.types import Bound, Params, Tree
-from jaxbox._driver.objective import Functions, fresh_key, takes_key
-from jaxbox._driver.result import MultistartResult, Result, Status
+from jaxbox._core.types import Bound, Key, Params, Tree
+from jaxbox._driver import lanes
+from jaxbox._driver.functions import Functions
+from jaxbox._driver.keys import fresh_key, needs_key
+from jaxbox._driver.result import MultistartResult, Result
+from jaxbox._driver.solve import key_at_solution
+from jaxbox._driver.stopping import is_sound
+from jaxbox._driver.values import rounding_of
 from jaxbox._solvers import inputs
 from jaxbox._solvers.least_squares import least_squares
 from jaxbox._solvers.least_squares import prepare as prepare_least_squares
 from jaxbox._solvers.minimize import minimize
 from jaxbox._solvers.minimize import prepare as prepare_minimize
-from jaxbox._solvers.task import Plan, Prepared, Task, run
+from jaxbox._solvers.task import Plan, Prepared, Task, launch, solve_of
 
 _PREPARATIONS: dict[Any, Callable[..., Prepared]] = {
     minimize: prepare_minimize,
@@ -64,7 +69,10 @@ def _sample(count: int, lower: Any, upper: Any, key: jax.Array) -> Tree:
     return jax.tree.map_with_path(on_leaf, like, *box, keys)
 
 
-def _type_of_a_lane(starts: Any) -> jax.ShapeDtypeStruct:
+def _lane(starts: Any) -> Any:
+    """One to trace at. Mostly its type will do, and indexing would gather sharded lanes."""
+    if control.is_under_shard_map():
+        return starts[0]
     sharding = jax.typeof(starts).sharding
     lane_sharding = sharding.update(spec=jax.P(*tuple(sharding.spec)[1:]))
     return jax.ShapeDtypeStruct(
@@ -72,42 +80,45 @@ def _type_of_a_lane(starts: Any) -> jax.ShapeDtypeStruct:
     )
 
 
-def _best(results: Result, numbers: jax.Array, has_values: bool) -> Result:
-    """The lowest lane that succeeded; or, if none did, the lowest that ran out or stalled."""
-    score = lax.stop_gradient(results.value if has_values else results.criticality)
-    sound = (results.status == Status.MAX_STEPS.value) | (results.status == Status.STALLED.value)
-    eligible = results.success | (~jnp.any(results.success) & (sound | ~jnp.any(sound)))
-    index = jnp.argmin(jnp.where(eligible & jnp.isfinite(score), score, jnp.inf))
-    chosen = numbers == index
+def _best_lane(results: Result, has_values: bool) -> jax.Array:
+    """The lowest that is stationary or met `tol`; or else the lowest that ran out or stalled."""
+    score, sound = results.value if has_values else results.criticality, is_sound(results.status)
+    solved = results.success | (jnp.asarray(results._stationary) & sound)
+    eligible = solved | (~jnp.any(solved) & (sound | ~jnp.any(sound)))
+    # Of two lanes at one minimum, the one that reports success is the more useful.
+    score = jnp.where(results.success, score, score + rounding_of(score))
+    return jnp.argmin(jnp.where(eligible & jnp.isfinite(score), score, jnp.inf))
 
-    def pick(lanes: jax.Array) -> jax.Array:
-        """A masked sum, since indexing would gather sharded lanes onto every device."""
-        mask = jnp.expand_dims(chosen, range(1, lanes.ndim))
-        return jnp.sum(jnp.where(mask, lanes, jnp.zeros_like(lanes)), axis=0).astype(lanes.dtype)
 
-    return jax.tree.map(pick, results)
+def _picked(lanes: jax.Array, chosen: jax.Array) -> jax.Array:
+    """By a masked sum, since indexing would gather sharded lanes onto every device."""
+    if jax.dtypes.issubdtype(lanes.dtype, jax.dtypes.prng_key):
+        data = _picked(jax.random.key_data(lanes), chosen)
+        return jax.random.wrap_key_data(data, impl=jax.random.key_impl(lanes))
+    mask = jnp.expand_dims(chosen, range(1, lanes.ndim))
+    return jnp.sum(jnp.where(mask, lanes, jnp.zeros_like(lanes)), axis=0).astype(lanes.dtype)
 
 
 @jit_by_content
-def _multistart(
-    static: tuple[Plan, int], functions: Functions, task: Task, starts: Tree
-) -> MultistartResult:
-    (plan, chunk_size), count = static, len(jax.tree.leaves(starts)[0])
+def _multistart(plan: Plan, functions: Functions, task: Task, starts: Tree) -> MultistartResult:
+    chunk_size, first = plan.chunk_size, jax.tree.leaves(starts)[0]
+    # 0, 1, 2, …, sharded like the lanes.
+    zeros = jnp.sum(jnp.zeros_like(first, jnp.int32), range(1, first.ndim), jnp.int32)
+    numbers, starts = zeros + np.arange(len(first), dtype=np.int32), trees.cast_like(starts, starts)
+    like = jax.tree.map(lambda leaf: _picked(leaf, numbers == 0), starts)
+    solve, options = solve_of(plan._replace(progress=False), functions, task, like)
 
-    def solve(lane: tuple[Tree, jax.Array]) -> Result:
-        x0, number = lane
-        lane_task = task._replace(key=fresh_key(task.key, number))
-        return run(plan, functions, lane_task, x0)._replace(state=None)
+    def on_lane(lane: tuple[Tree, jax.Array]) -> tuple[Result, Key]:
+        key = fresh_key(task.key, lane[1])
+        result = solve.packed_result(lane[0], options._replace(key=key))
+        return result._replace(state=None), key_at_solution(result, key)
 
-    def numbered(leaf: jax.Array) -> jax.Array:
-        """0, 1, 2, …, sharded like the lanes."""
-        zeros = jnp.sum(jnp.zeros_like(leaf, jnp.int32), range(1, leaf.ndim), jnp.int32)
-        return zeros + np.arange(count, dtype=np.int32)
-
-    lanes = (starts, numbered(jax.tree.leaves(starts)[0]))
-    chunked = functools.partial(lax.map, solve, batch_size=chunk_size)
-    results = (chunked if 0 < chunk_size < count else jax.vmap(solve))(lanes)
-    return MultistartResult(_best(results, lanes[1], functions.fun is not None), results)
+    ends = lanes.in_chunks(on_lane, (starts, numbers), chunk_size, plan.progress)
+    chosen = numbers == _best_lane(ends[0], functions.fun is not None)
+    # The best lane gets its derivatives apart, so that a failed one cannot spoil them.
+    best = jax.tree.map(lambda leaf: _picked(leaf, chosen), ends)
+    opened = lambda end: solve.opened(*end)
+    return MultistartResult(opened(best), lanes.in_chunks(opened, ends, chunk_size, False))
 
 
 def _with_defaults(solver: Any, options: dict[str, Any]) -> dict[str, Any]:
@@ -116,18 +127,20 @@ def _with_defaults(solver: Any, options: dict[str, Any]) -> dict[str, Any]:
             f"`solver` must be `jaxbox.minimize` or `jaxbox.least_squares`, but got {solver!r}. "
             "Give its options to `multistart` itself."
         )
-    for name in options.keys() - solver.__kwdefaults__.keys():
+    defaults = inspect.unwrap(solver).__kwdefaults__
+    for name in options.keys() - defaults.keys():
         raise TypeError(
             f"`multistart` has no option `{name}`. It takes those of `{solver.__name__}`."
         )
-    return solver.__kwdefaults__ | options
+    return defaults | options
 
 
+@modes.moving_options()
 def multistart(
     fun: Callable[..., Any] | None,
     starts: Params | int,
-    lower: Bound,
-    upper: Bound,
+    lower: Bound = None,
+    upper: Bound = None,
     *,
     key: jax.Array | None = None,
     chunk_size: int | None = None,
@@ -136,8 +149,8 @@ def multistart(
 ) -> MultistartResult:
     """Runs a solver from many starts, and returns `(best, all)`.
 
-    The best is the successful lane of least value, or of least criticality if `fun` is None.
-    A failed lane is chosen only if every lane failed.
+    The best is the lane of least value, or of least criticality if `fun` is None, among those that
+    succeeded or are stationary to working precision. Another is chosen only if there is none.
 
     Args:
         fun: the solver's first argument.
@@ -167,7 +180,8 @@ def multistart(
             raise ValueError("Sampling `starts` needs a `key`, such as `jax.random.key(0)`.")
         start_key, key = jax.random.split(key)
         starts = _sample(int(starts), lower, upper, start_key)
-        key = key if takes_key(fun) or takes_key(options.get("grad_fn")) else None
+        functions, args = (fun, options.get("grad_fn")), inputs.as_args(options["args"])
+        key = key if any(needs_key(function, args) for function in functions) else None
 
     starts = inputs.as_start(starts, "starts")
     counts = {leaf.shape[:1] for leaf in jax.tree.leaves(starts)}
@@ -176,9 +190,13 @@ def multistart(
             "Every leaf of `starts` must have the same non-empty first axis, one entry a lane, "
             f"but the shapes are {jax.tree.map(np.shape, starts)}."
         )
+    callback = options.pop("callback")
     if solver is minimize:
         options["key"] = key
-    with meshes.context_of(starts):
-        lane = jax.tree.map(_type_of_a_lane, starts)
-        plan, *prepared = _PREPARATIONS[solver](fun, lane, lower, upper, **options)
-    return _multistart((plan, chunk_size or 0), *prepared, starts)
+
+    def prepare_at(lane: Tree) -> Prepared:
+        with meshes.context_of(starts):
+            plan, *rest = _PREPARATIONS[solver](fun, lane, lower, upper, **options)
+        return plan._replace(chunk_size=chunk_size or 0), *rest  # type: ignore[return-value]
+
+    return launch(_multistart, prepare_at, starts, callback, functools.partial(jax.tree.map, _lane))

@@ -1,16 +1,19 @@
 """What `minimize` and `least_squares` share: their checked options, and the compiled call."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
 
 from jaxbox._box.bounds import SharedBox, resolve
-from jaxbox._core import trees
+from jaxbox._core import control, trees
 from jaxbox._core.cache import jit_by_content
+from jaxbox._core.tracing import is_at_top_level
 from jaxbox._core.types import Bound, Key, Scalar, Tree
-from jaxbox._driver.objective import Functions
+from jaxbox._driver.functions import Functions
 from jaxbox._driver.result import Result
-from jaxbox._driver.solve import Options, solve
+from jaxbox._driver.solve import Options, Solve, key_at_solution
+from jaxbox._driver.watcher import Watcher, watching
 from jaxbox._solvers import inputs
 from jaxbox._solvers.inputs import Method
 
@@ -22,6 +25,7 @@ class Plan(NamedTuple):
     """None for least squares."""
     history: int
     progress: bool
+    chunk_size: int = 0
 
 
 class Task(NamedTuple):
@@ -33,6 +37,7 @@ class Task(NamedTuple):
     scale: Tree
     max_steps: Any
     state: Any
+    watcher: Watcher | None = None
 
 
 Prepared: TypeAlias = tuple[Plan, Functions, Task]
@@ -58,13 +63,52 @@ def checked(
     return plan, Task(box, key, tol, scale, max_steps, state)
 
 
-def run(plan: Plan, functions: Functions, task: Task, x0: Tree) -> Result:
+def solve_of(plan: Plan, functions: Functions, task: Task, x0: Tree) -> tuple[Solve, Options]:
     box = task.box.open()
     method = None if functions.loss else inputs.as_transformation(plan.method, box)
     options = Options(
-        task.key, task.tol, task.scale, task.max_steps, task.state, plan.history, plan.progress
+        task.key,
+        task.tol,
+        task.scale,
+        task.max_steps,
+        task.state,
+        plan.history,
+        plan.progress,
+        task.watcher,
     )
-    return solve(functions, method, trees.cast_like(x0, x0), box, options)
+    return Solve(functions, method, x0, box), options
 
 
-compiled_run = jit_by_content(run)
+@jit_by_content
+def run(plan: Plan, functions: Functions, task: Task, x0: Tree) -> Result:
+    x0 = trees.cast_like(x0, x0)
+    solve, options = solve_of(plan, functions, task, x0)
+    result = solve.packed_result(x0, options)
+    return solve.opened(result, key_at_solution(result, task.key))
+
+
+def _varying_start(prepared: Prepared, x0: Tree, lane: Tree) -> Tree:
+    """Under `shard_map`, `x` differs between devices as soon as the problem does."""
+    _, functions, task = prepared
+
+    def problem() -> Any:
+        values = functions.fun and functions.fun(lane, task.key)[0]
+        return values, functions.grad_fn and functions.grad_fn(lane, task.key), task
+
+    return control.varying_like(x0, problem)
+
+
+def launch(
+    compiled: Callable[..., Any],
+    prepare: Callable[[Tree], Prepared],
+    x0: Tree,
+    callback: Any,
+    lane_of: Callable[[Tree], Tree] = lambda x0: x0,
+) -> Any:
+    """`prepare` gets the start of one lane."""
+    if control.is_under_shard_map():
+        x0 = _varying_start(prepare(lane_of(x0)), x0, lane_of(x0))
+    plan, functions, task = prepare(lane_of(x0))
+    with watching(callback) as watcher:
+        result = compiled(plan, functions, task._replace(watcher=watcher), x0)
+        return jax.block_until_ready(result) if watcher and is_at_top_level() else result

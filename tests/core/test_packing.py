@@ -13,6 +13,7 @@ import jaxbox
 from jaxbox._core.packing import Layout
 from tests.helpers import METHODS, flat, rosenbrock
 
+SEVERAL_DEVICES = True
 KINDS = [jnp.float16, jnp.bfloat16, jnp.float32, jnp.float64]
 SHAPES = [(), (3,), (2, 2), (0, 2), (1, 2, 1), (2**16,)]
 

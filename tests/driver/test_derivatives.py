@@ -1,8 +1,10 @@
 import functools
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from numpy.testing import assert_allclose
 
@@ -111,3 +113,87 @@ def test_a_solve_that_is_not_differentiated_pays_nothing():
     result = solve(INPUTS[0])
     assert len(fun.take_points()) == result.num_grads
     assert jax.jit(solve).lower(INPUTS[0]).as_text().count("stablehlo.while") == 1
+
+
+def scaled_quadratic(rng, size, decades, is_definite=True):
+    """A Hessian of moderate condition in units that differ, and those units."""
+    basis = np.linalg.qr(rng.standard_normal((size, size)))[0]
+    signs = 1 if is_definite else np.resize([1, -1], size)
+    return (basis * signs * rng.uniform(1, 10, size)) @ basis.T, 10 ** rng.uniform(
+        -decades, decades, size
+    )
+
+
+@pytest.mark.parametrize("size", [6, 150], ids=["factored", "iterative"])
+def test_random_units_active_sets_and_signs_of_curvature(dtype, size):
+    """Each solve starts at its stationary point, so that a saddle stays one."""
+
+    def fun(x, t, matrix, units, pull, height):
+        u = x / units - 1
+        return height * (u @ matrix @ u / 2 + (pull - t * jnp.cos(jnp.arange(size))) @ u)
+
+    @jax.jit
+    def derivatives(matrix, units, pull, height):
+        options = {"method": optax.sgd(0.0), "max_steps": 0}
+        lower = jnp.where(pull > 0, units, 0)
+        solve = lambda t: (
+            jaxbox.minimize(fun, units, lower, args=(t, matrix, units, pull, height), **options).x
+            / units
+        )
+        return jax.jacfwd(solve)(0.0), jax.grad(lambda t: jnp.sum(solve(t)))(0.0)
+
+    rng, decades = np.random.default_rng(0), 4 if dtype is np.float32 else 8
+    for number in range(8):
+        matrix, units = scaled_quadratic(rng, size, decades, is_definite=number < 6)
+        free = rng.random(size) < (0.7 if number < 6 else 1)
+        expected = np.zeros(size)
+        expected[free] = np.linalg.solve(matrix[np.ix_(free, free)], np.cos(np.arange(size))[free])
+        forward, reverse = derivatives(matrix, units, 1.0 * ~free, 10 ** rng.uniform(-6, 6))
+        tolerance = 1e-3 if dtype is np.float32 else 1e-8
+        assert_allclose(forward, expected, atol=tolerance)
+        assert_allclose(reverse, expected.sum(), atol=tolerance * size**0.5)
+
+
+def test_a_success_just_short_of_an_active_bound_moves_with_it_in_any_units():
+    def solve(t, upper, unit):
+        fun = lambda x: 0.025 * (x / unit - t) ** 2
+        start = (1 - 1e-3) * unit
+        return jaxbox.minimize(fun, start, 0, upper * unit, method=optax.sgd(0.0), tol=1e9).x / unit
+
+    both = jax.jit(
+        lambda *inputs: [mode(solve, (0, 1))(*inputs) for mode in (jax.jacfwd, jax.grad)]
+    )
+    for unit in (1e-6, 1.0, 1e6):
+        assert_allclose(both(1.1, 1.0, unit), [[0, 1], [0, 1]], atol=1e-5)
+        assert_allclose(both(0.999, 1.0, unit), [[1, 0], [1, 0]], atol=1e-5)
+
+
+def test_a_failed_lane_stays_out_of_the_best_lanes_gradient():
+    fun = lambda x, t: jnp.sum(x**2 / 2 - t * jnp.log(x))
+    solve = lambda t: jaxbox.multistart(fun, [[-2.0], [1.0]], -3, 3, args=(t,))
+    assert_allclose(jax.grad(lambda t: solve(t).best.x[0])(4.0), 0.25, rtol=1e-4)
+    assert np.isnan(jax.jacfwd(lambda t: solve(t).all.x[:, 0])(4.0)).tolist() == [True, False]
+
+
+def misfit_by_diffrax(x, t):
+    term = diffrax.ODETerm(lambda _, y, rate: -rate * y)
+    end = diffrax.diffeqsolve(term, diffrax.Euler(), 0, 1, 0.5, 1.0 / t, x).ys[0]
+    return (t * end - t) ** 2 + t**2
+
+
+def misfit_by_callback(x, t):
+    on_host = lambda function, x: jax.pure_callback(function, x, x)
+    decay = jax.custom_jvp(lambda x: on_host(lambda x: (1 - x / 2) ** 2, x))
+    decay.defjvps(lambda tangent, _, x: tangent * on_host(lambda x: x / 2 - 1, x))
+    return (decay(x) - t) ** 2 + t**2
+
+
+@pytest.mark.parametrize("fun", [misfit_by_diffrax, misfit_by_callback])
+def test_without_second_derivatives_the_value_has_one_and_x_is_right_or_refused(fun):
+    solve = lambda t: jaxbox.minimize(fun, 0.5, 0, 1.5, args=(t,))
+    assert_allclose(jax.grad(lambda t: solve(t).value)(0.25), 0.5, atol=1e-4)
+    try:
+        outcome = jax.grad(lambda t: solve(t).x)(0.25)
+    except TypeError as error:
+        outcome = str(error)
+    assert "DirectAdjoint" in outcome if isinstance(outcome, str) else outcome == pytest.approx(-2)

@@ -17,6 +17,7 @@ import jaxbox
 from tests.helpers import METHODS, flat, rosenbrock
 
 pytestmark = pytest.mark.usefixtures("x64")
+SEVERAL_DEVICES = True
 
 
 @pytest.fixture(params=["auto", "explicit", "explicit, not set"])

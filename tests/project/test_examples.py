@@ -16,7 +16,7 @@ def picture(tmp_path, capsys):
     path = tmp_path / "picture.png"
     yield str(path)
     assert path.read_bytes().startswith(b"\x89PNG")
-    assert capsys.readouterr().out
+    assert f"Saved {path}" in capsys.readouterr().out
 
 
 def test_obstacle(picture):
@@ -33,8 +33,9 @@ def test_lifetime_image(picture):
 
 
 def test_monotone_network(picture):
-    error, least_weight = monotone_network.main(1500, picture)
-    assert error < 0.15
+    errors, least_weight = monotone_network.main(5000, picture)
+    assert np.sqrt(np.mean(errors**2)) < 0.06
+    assert abs(errors.mean()) < 0.02  # Twice the standard error of the data's own mean.
     assert least_weight >= 0
 
 

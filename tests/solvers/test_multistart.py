@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,10 +17,9 @@ def tilted_wells(x):
 
 
 def test_all_rosenbrock_starts_converge(dtype):
-    _, results = jaxbox.multistart(rosenbrock, 1024, np.full(10, -2), 2, key=KEY, tol=1e-4)
-    # In float32 this tolerance is the gradient's rounding error, and a rare lane stalls beside it.
-    assert results.success.mean() >= (1 if dtype is np.float64 else 0.995)
-    assert results.criticality.max() < 2e-4
+    solve = functools.partial(jaxbox.multistart, rosenbrock, 1024, np.full(10, -2), 2, key=KEY)
+    assert solve(tol=1e-4).all.success.all()
+    assert solve().all.success.all()
 
 
 @pytest.mark.parametrize("chunk_size", [None, 3])
@@ -55,7 +56,9 @@ def test_lanes_get_their_own_noise():
     assert len(set(jaxbox.multistart(None, np.ones(4), -9, 9, **options).all.x.tolist())) == 4
 
 
-def test_chunks_cap_memory():
+def test_chunks_cap_the_memory_of_vectorised_lanes(monkeypatch):
+    monkeypatch.setattr("jaxbox._core.meshes.has_several_devices", lambda: True)
+
     def temporary_bytes(chunk_size):
         solve = lambda starts: (
             jaxbox.multistart(rosenbrock, starts, -2, 2, chunk_size=chunk_size).best
@@ -86,3 +89,19 @@ def test_chunks_cap_memory():
 def test_bad_input(starts, upper, options, message):
     with pytest.raises(ValueError, match=message):
         jaxbox.multistart(jnp.sum, starts, 0, upper, **options)
+
+
+@pytest.mark.parametrize("tol", [None, 1e-4])
+def test_a_far_lower_lane_at_the_limit_of_precision_beats_one_that_meets_tol(tol):
+    fun = lambda x: jnp.sum(1e4 * ((x * x - 2) ** 2 + x / 4))
+    best, every = jaxbox.multistart(fun, [[-2.0], [-1.0], [1.0], [2.0]], -3, 1.2, tol=tol)
+    assert every.success[2:].all()
+    assert_allclose(best.x, np.roots([4, 0, -8, 0.25]).min(), rtol=1e-5)
+
+
+def test_progress_counts_lanes_and_changes_no_result(capfd):
+    starts = np.linspace(-2, 2, 37)[:, None]
+    shown, plain = (jaxbox.multistart(tilted_wells, starts, -3, 3, progress=p) for p in (1, 0))
+    assert_allclose(shown.all.x, plain.all.x, rtol=1e-6)
+    jax.effects_barrier()
+    assert "37/37" in capfd.readouterr().err

@@ -267,7 +267,7 @@ def _convert(state: QuasiNewtonState, change: Callable[[Tree], Tree]) -> QuasiNe
 
 
 def quasi_newton(
-    lower: Bound, upper: Bound, *, memory: int = 10
+    lower: Bound = None, upper: Bound = None, *, memory: int = 10
 ) -> optax.GradientTransformationExtraArgs:
     """Projected BFGS steps that need no objective values, safeguarded by ASTR1B.
 

@@ -1,0 +1,31 @@
+"""JAX's debugging modes, which are meant for the user's code and not for jaxbox's own."""
+
+import contextlib
+from collections.abc import Iterator
+
+import jax
+
+from jaxbox._core.tracing import is_at_top_level
+
+
+def is_eager() -> bool:
+    """Whether the user's functions should see numbers, as under `jax.disable_jit`."""
+    return bool(jax.config.jax_disable_jit) and is_at_top_level()
+
+
+def number_checks() -> tuple[bool, bool]:
+    return jax.debug_nans.value, jax.debug_infs.value
+
+
+@contextlib.contextmanager
+def checking_numbers(nans: bool = False, infs: bool = False) -> Iterator[None]:
+    """jaxbox computes NaN and inf that it then selects away, so it turns these checks off."""
+    with jax.debug_nans(nans), jax.debug_infs(infs):
+        yield
+
+
+@contextlib.contextmanager
+def moving_options() -> Iterator[None]:
+    """Options and bounds are checked on the host and then sent over, which is no accident."""
+    with jax.transfer_guard("allow"):
+        yield

@@ -1,0 +1,1 @@
+"""`quasi_newton` for NumPy functions, behind SciPy's interface."""

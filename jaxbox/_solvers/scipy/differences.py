@@ -1,0 +1,156 @@
+"""Finite differences inside the box, with steps that suit each variable and the function."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+_EPS = float(np.finfo(float).eps)
+_COARSEST = 1e-4
+_SAMPLES, _SPACING, _RESPACINGS, _MOST_CHANGE = 7, 1e-6, 6, 1e-3
+_RETRIES, _FACTOR = 6, 8.0
+
+
+class Spacing(NamedTuple):
+    """The user's options. Without either kind of step, each variable finds its own."""
+
+    eps: Any
+    finite_diff_rel_step: Any
+    workers: Callable[..., Any]
+
+    def steps_at(self, x: np.ndarray) -> np.ndarray | None:
+        name = "eps" if self.finite_diff_rel_step is None else "finite_diff_rel_step"
+        if (given := getattr(self, name)) is None:
+            return None
+        steps = np.abs(np.asarray(given, float)).ravel()
+        if steps.size not in (1, x.size) or not ((steps > 0) & (steps < np.inf)).all():
+            raise ValueError(f"`{name}` must be one positive number or {x.size}, but is {given}.")
+        return steps * (np.ones_like(x) if name == "eps" else np.maximum(np.abs(x), 1))
+
+
+class _Stencil(NamedTuple):
+    slope: float
+    rise: float
+    """The largest change in the value."""
+    bend: float
+    """The second difference."""
+    step: float
+    calls: int = 2
+
+
+class Differences:
+    """Of second order. Each variable keeps its step until that stops suiting it."""
+
+    def __init__(
+        self,
+        value: Callable[[np.ndarray], Any],
+        x0: np.ndarray,
+        lower: np.ndarray,
+        upper: np.ndarray,
+        spacing: Spacing,
+    ) -> None:
+        self._value, self._lower, self._upper, self._spacing = value, lower, upper, spacing
+        self._sizes = np.minimum(np.where(x0 != 0, np.abs(x0), 1), upper - lower)
+        self._steps, self._precision, self._first_value = self._sizes, 0.0, 0.0
+        self.calls = 0
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_spacing": None}  # A pool cannot be sent to its own workers.
+
+    def _measure_precision(self, x0: np.ndarray, first: float) -> float:
+        """Over so short a line a smooth function has no fourth difference; only rounding has."""
+        inward = np.where(x0 - self._lower <= self._upper - x0, 1, -1)
+        direction = inward * self._sizes * np.random.default_rng(0).uniform(0.5, 1, x0.size)
+        spacing = _SPACING
+        for _ in range(_RESPACINGS):
+            line = x0 + spacing * np.arange(1, _SAMPLES)[:, None] * direction
+            values = np.array([first, *map(self._value, np.clip(line, self._lower, self._upper))])
+            self.calls += len(line)
+            if not (np.isfinite(values).all() and values.any()):
+                return _EPS
+            is_flat = len(set(values)) <= _SAMPLES // 2
+            is_steep = np.ptp(values) > _MOST_CHANGE * abs(first) > 0
+            if not (is_flat and spacing == _SPACING) and not (is_steep and spacing <= _SPACING):
+                break
+            spacing *= 100 if is_flat else 0.01
+        size = np.abs(values).max()
+        # A fourth difference of independent errors is √70 times as large as they are.
+        noise = np.abs(np.diff(values / size, 4)).max() / np.sqrt(70)
+        least = np.finfo(np.float32).eps if _fit_float32(values) else _EPS
+        return float(np.clip(2 * noise, least, _COARSEST))
+
+    def _calibrate(self, x: np.ndarray, value: float) -> None:
+        if not self._precision:
+            self._precision, self._first_value = self._measure_precision(x, value), abs(value)
+            self._steps = self._precision ** (1 / 3) * self._sizes
+
+    def _room(self, x: np.ndarray, index: int) -> float:
+        return float(max(x[index] - self._lower[index], self._upper[index] - x[index]))
+
+    def _stencil(self, x: np.ndarray, value: float, index: int, step: float) -> _Stencil:
+        """Central, or one-sided near a bound."""
+        low, high = self._lower[index], self._upper[index]
+        below, above = x[index] - low, high - x[index]
+
+        def rise(offset: float) -> float:
+            moved = x.copy()
+            moved[index] = np.clip(x[index] + offset, low, high)
+            return float(self._value(moved)) - value
+
+        if min(below, above) >= step:
+            up, down = rise(step), rise(-step)
+            return _Stencil((up - down) / (2 * step), max(abs(up), abs(down)), abs(up + down), step)
+        signed = step if above > below else -step
+        near, far = rise(signed), rise(2 * signed)
+        return _Stencil((4 * near - far) / (2 * signed), abs(far), abs(far - 2 * near), step)
+
+    def _given(self, x: np.ndarray, value: float, steps: np.ndarray, index: int) -> _Stencil:
+        size = abs(float(x[index]))
+        exact = max((size + float(steps[index])) - size, float(np.spacing(size)))
+        return self._stencil(x, value, index, min(exact, self._room(x, index) / 2))
+
+    def _adapted(self, x: np.ndarray, value: float, index: int) -> _Stencil:
+        """Lengthens a step that drowns in rounding, and shortens one that bends too much."""
+        size, precision = abs(float(x[index])), self._precision
+        longest = min(self._room(x, index) / 2, max(size, float(self._sizes[index]), 1) / 10)
+        shortest = min(max(100 * precision * size, 1e-300), longest)
+        least_rise = precision ** (2 / 3) * abs(value) / 10
+        most_bend = precision**0.5 * 10 * max(abs(value), 1e-3 * self._first_value)
+        step, last_factor, calls = float(self._steps[index]), None, 0
+        for _ in range(_RETRIES):
+            step = min(max(step, shortest), longest)
+            found = self._stencil(x, value, index, step)
+            calls += found.calls
+            too_long = not found.bend <= most_bend and step > shortest
+            too_short = found.rise < least_rise and step < longest
+            factor = 1 / _FACTOR if too_long else _FACTOR
+            if not (too_long or too_short) or last_factor not in (None, factor):
+                break
+            step, last_factor = step * factor, factor
+        return found._replace(calls=calls)
+
+    def gradient(self, x: np.ndarray, value: float) -> tuple[np.ndarray, np.ndarray]:
+        """And the error that each entry is known to have. A fixed variable gets zeros."""
+        gradient, error, value = np.zeros_like(x), np.zeros_like(x), float(value)
+        free, given = np.flatnonzero(self._lower < self._upper), self._spacing.steps_at(x)
+        if not (np.isfinite(value) and free.size):
+            return gradient if np.isfinite(value) else gradient + np.nan, error
+        if given is None:
+            self._calibrate(x, value)
+            stencil = functools.partial(self._adapted, x, value)
+        else:
+            stencil = functools.partial(self._given, x, value, given)
+        slopes, _, bends, steps, calls = np.array(list(self._spacing.workers(stencil, free))).T
+        self._calibrate(x, value)
+        self.calls += int(calls.sum())
+        self._steps[free], gradient[free] = steps, slopes
+        # A step that the user chose cannot place the minimum more finely than within itself.
+        unresolved = 0 if given is None else np.nan_to_num(bends, posinf=0) / 2
+        error[free] = (self._precision * abs(value) + unresolved) / steps
+        return gradient, error
+
+
+def _fit_float32(values: np.ndarray) -> bool:
+    with np.errstate(over="ignore"):
+        return len(set(values)) > 1 and bool((values.astype(np.float32) == values).all())
