@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import scipy.optimize
+import threadpoolctl
 
 import jaxbox
 from benchmarks.common import geometric_mean, print_setting, print_table
@@ -186,6 +187,7 @@ if __name__ == "__main__":
     parser.add_argument("--only", nargs="+", choices=sections, default=sections)
     chosen = parser.parse_args().only
     jax.config.update("jax_enable_x64", True)
+    threadpoolctl.threadpool_limits(1, "blas")  # SciPy is slower on several.
     print_setting()
     for name in chosen:
         print(f"\n## {sections[name].__doc__}")

@@ -1,5 +1,9 @@
 """1,024 starts of a bounded 10-variable Rosenbrock to ‖χ‖₂ <= 1e-4, in float64."""
 
+import functools
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,11 +24,15 @@ def compare(upper: float) -> None:
     problem = Problem("", rosenbrock, np.zeros(10), np.full(10, -2.0), np.full(10, upper))
     starts = jax.random.uniform(jax.random.key(0), (1024, 10), minval=-2, maxval=upper)
 
-    def solve(starts: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        results = jaxbox.multistart(rosenbrock, starts, problem.lower, problem.upper, tol=TOL).all
-        return results.x, results.success, results.num_grads
+    box = (problem.lower, problem.upper)
 
-    ours = compile_timed(solve, starts)
+    def compiled(solve: Callable[[jax.Array], jaxbox.Result]) -> tuple[Callable[[], Any], float]:
+        report = lambda results: (results.x, results.success, results.num_grads)
+        call, seconds = compile_timed(lambda starts: report(solve(starts)), starts)
+        return lambda: call(starts), seconds
+
+    many = functools.partial(jaxbox.multistart, rosenbrock, tol=TOL)
+    one = functools.partial(jaxbox.minimize, rosenbrock, tol=TOL)
     jaxopt = compile_timed(jax.vmap(lambda x: peers.jaxopt_solver(problem, LIMIT)(x, TOL)), starts)
     value_and_grad = jax.jit(jax.value_and_grad(rosenbrock))
 
@@ -34,7 +42,9 @@ def compare(upper: float) -> None:
         return None, np.isfinite(counts), counts
 
     calls = {
-        "jaxbox.multistart": (lambda: ours.call(starts), ours.seconds),
+        "multistart": compiled(lambda starts: many(starts, *box).all),
+        "with progress=True": compiled(lambda starts: many(starts, *box, progress=True).all),
+        "jax.vmap(minimize)": compiled(jax.vmap(lambda x0: one(x0, *box))),
         "vmapped JAXopt": (lambda: jaxopt.call(starts), jaxopt.seconds),
         "SciPy in a loop": (scipy, np.nan),
     }

@@ -18,7 +18,14 @@ import jaxbox
 from benchmarks.common import print_setting, print_table
 
 FOLDER = Path(scipy.optimize.__file__).parent / "tests"
-FILES = ("optimize", "lbfgsb_hessinv", "lbfgsb_setulb", "minimize_constrained", "_basinhopping")
+FILES = (
+    "optimize",
+    "lbfgsb_hessinv",
+    "lbfgsb_setulb",
+    "minimize_constrained",
+    "_basinhopping",
+    "_dual_annealing",
+)
 
 
 class Swap:

@@ -10,11 +10,11 @@ jax.config.update("jax_num_cpu_devices", 4)
 # Compilation dominates the suite. This skips LLVM's passes, but not XLA's rewrites and fusion.
 jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_traceback_in_locations_limit", 0)
+flags = ["--xla_llvm_disable_expensive_passes", "--xla_cpu_parallel_codegen_split_count=1"]
 if importlib.metadata.version("jaxlib").startswith("0.10."):
     # The same kernels by the older code generator, in a third of the time.
-    os.environ["XLA_FLAGS"] = (
-        os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
-    )
+    flags.append("--xla_cpu_use_fusion_emitters=false")
+os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")]).strip()
 gc.set_threshold(100_000)  # Tracing makes many objects and few cycles.
 
 

@@ -1,6 +1,6 @@
 """`quasi_newton` beside SciPy's and JAXopt's L-BFGS-B, all stopped by the same test."""
 
 from benchmarks.common import run_sections
-from benchmarks.headline import large, minibatch, noise, oscillation, speed, tuning
+from benchmarks.headline import active, large, minibatch, noise, oscillation, speed, tuning
 
-run_sections(__doc__, speed, noise, tuning, oscillation, minibatch, large)
+run_sections(__doc__, speed, noise, tuning, active, oscillation, minibatch, large)

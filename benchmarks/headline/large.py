@@ -1,5 +1,6 @@
 """Time a step and memory on an obstacle problem of growing size, in float64."""
 
+import functools
 import math
 from typing import Any
 
@@ -31,23 +32,26 @@ def measure(size: int) -> list[Any]:
     problem = obstacle(size)
     inputs = (jnp.asarray(problem.start), jnp.asarray(problem.lower))
 
-    def solve(x0: jax.Array, floor: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def solve(x0: jax.Array, floor: jax.Array, steps: int) -> jax.Array:
         grad_fn = jax.grad(problem.fun)
-        result = jaxbox.minimize(None, x0, floor, None, grad_fn=grad_fn, tol=0, max_steps=STEPS)
-        return result.x, result.num_grads
+        return jaxbox.minimize(None, x0, floor, grad_fn=grad_fn, tol=0, max_steps=steps).x
 
-    ours = compile_timed(solve, *inputs).call
-    usage = ours.memory_analysis()
+    compiled = compile_timed(solve, *inputs, STEPS).call
+    usage = compiled.memory_analysis()
     vectors = (usage.temp_size_in_bytes + usage.output_size_in_bytes) / inputs[0].nbytes
     value_and_grad = jax.jit(jax.value_and_grad(problem.fun))
     evaluate = lambda x: tuple(map(np.asarray, value_and_grad(x)))
-    scipy = lambda limit: peers.run_scipy(problem, evaluate, limit)
+    evaluations = {}
 
-    # SciPy's set-up loops over the bounds in Python, so a short run is subtracted from a long one.
-    calls = [lambda: ours(*inputs), lambda: scipy(STEPS), lambda: scipy(1)]
-    seconds, long, short = best_times(calls, rounds=2 if size >= 10**6 else 5)
-    per_step = seconds / int(ours(*inputs)[1])
-    scipy_per_step = (long - short) / (scipy(STEPS).nfev - scipy(1).nfev)
+    def scipy(limit: int) -> None:
+        evaluations[limit] = peers.run_scipy(problem, evaluate, limit).nfev
+
+    # A short run is subtracted from a long one, which leaves out each solver's set-up.
+    solvers = (lambda steps: compiled(*inputs, steps), scipy)
+    calls = [functools.partial(solver, steps) for solver in solvers for steps in (STEPS, 1)]
+    long, short, scipy_long, scipy_short = best_times(calls, rounds=2 if size >= 10**6 else 5)
+    per_step = (long - short) / (STEPS - 1)
+    scipy_per_step = (scipy_long - scipy_short) / (evaluations[STEPS] - evaluations[1])
     per_variable = 1e9 * per_step / inputs[0].size
     return [
         f"{size:.0e}",

@@ -11,6 +11,8 @@ from jaxbox._core import meshes
 from jaxbox._core.tracing import hoist
 from jaxbox._core.types import Tree
 
+WhileLoop = Callable[[Callable[[Any], Any], Callable[[Any], Any], Any], Any]
+
 
 def once(decisions: Tree) -> Tree:
     """XLA would copy their logic into every kernel that uses them, which slows the compile."""
@@ -69,3 +71,12 @@ def repeat(count: Any, turn: Callable[[jax.Array, Any], Any], start: Any) -> Any
         return lax.scan(step, _typed((jnp.int32(0), start), axes), length=count)[0][1]
     counted = lambda carry: (carry[0] + 1, turn(*carry))
     return while_loop(lambda carry: carry[0] < jnp.int32(count), counted, (jnp.int32(0), start))[1]
+
+
+def when(condition: jax.Array, change: Callable[[Any], Any], tree: Any) -> Any:
+    """`change(tree)` or `tree`, as a loop of one turn or none.
+
+    Unlike `cond`, that updates arrays in place, and under `vmap` is skipped if no lane needs it.
+    """
+    turn = lambda carry: (jnp.bool(False), change(carry[1]))
+    return while_loop(lambda carry: carry[0], turn, (condition, tree))[1]

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxbox._core import meshes
 from jaxbox._core.meshes import is_explicitly_sharded
 from jaxbox._core.types import Scalar, Tree
 
 # How to reduce a leaf on the CPU depends on its size: one fused loop if it is tiny; a matrix
-# product while the stacked terms fit the cache; the loop again, though in float32 a long running
-# sum is too inexact; and separate, threaded reductions beyond that.
-_SHORTEST_MATRIX_PRODUCT, _LONGEST_STACKED_SUM, _LONGEST_FUSED_SUM = 32, 2**13, 2**17
+# product while the stacked terms fit the cache; and beyond that a fused loop over short rows, which
+# is threaded, stores no term and keeps the digits of a float32 sum.
+_SHORTEST_MATRIX_PRODUCT, _LONGEST_STACKED_SUM, _ROW = 32, 2**13, 64
 
 
 def same_structure(left: Tree, right: Tree) -> bool:
@@ -54,6 +55,11 @@ def rounded(array: jax.Array, dtype: np.dtype) -> jax.Array:
     return lax.reduce_precision(array, jnp.finfo(array.dtype).nexp, info.nmant)
 
 
+def _as_rows(leaf: jax.Array) -> jax.Array:
+    width = next((w for w in range(_ROW // 2, 4 * _ROW) if leaf.size % w == 0), _ROW)
+    return jnp.pad(leaf.ravel(), (0, -leaf.size % width)).reshape(-1, width)
+
+
 def totals(
     sums: Sequence[Tree], maxima: Sequence[Tree] = (), *, dtype: np.dtype
 ) -> list[jax.Array]:
@@ -65,18 +71,27 @@ def totals(
         ops = merges[-len(left) :]
         return [op(a, b) for op, a, b in zip(ops, left, right, strict=True)]
 
-    def in_one_loop(leaves: list[jax.Array]) -> Sequence[jax.Array]:
-        axes = tuple(range(leaves[0].ndim)) if leaves else ()
+    def in_one_loop(leaves: list[jax.Array], axes: Sequence[int]) -> Sequence[jax.Array]:
         return lax.reduce(leaves, zeros[: len(leaves)], merge, axes) if leaves else []
+
+    def separately(leaves: Sequence[jax.Array]) -> list[jax.Array]:
+        return [
+            *map(jnp.sum, leaves[: len(sums)]),
+            *(jnp.max(p, initial=0) for p in leaves[len(sums) :]),
+        ]
 
     def reduce_leaves(leaves: list[jax.Array]) -> Sequence[jax.Array]:
         first, terms, peaks = leaves[0], leaves[: len(sums)], leaves[len(sums) :]
-        longest = _LONGEST_FUSED_SUM if dtype == np.float64 else _LONGEST_STACKED_SUM
-        if first.size > longest or any(map(is_explicitly_sharded, leaves)):
-            return [*map(jnp.sum, terms), *(jnp.max(peak, initial=0) for peak in peaks)]
-        if not (terms and _SHORTEST_MATRIX_PRODUCT <= first.size <= _LONGEST_STACKED_SUM):
-            return in_one_loop(leaves)
-        return [*project(jnp.stack(terms), jnp.ones(first.shape, dtype)), *in_one_loop(peaks)]
+        if any(map(is_explicitly_sharded, leaves)):
+            return separately(leaves)
+        if first.size > _LONGEST_STACKED_SUM:
+            if (len(terms) <= 2 and not peaks) or meshes.has_several_devices():
+                return separately(leaves)
+            return separately(in_one_loop(list(map(_as_rows, leaves)), [1]))
+        if not (terms and first.size >= _SHORTEST_MATRIX_PRODUCT):
+            return in_one_loop(leaves, range(first.ndim))
+        summed = project(jnp.stack(terms), jnp.ones(first.shape, dtype))
+        return [*summed, *in_one_loop(peaks, range(first.ndim))]
 
     columns = zip(*(jax.tree.leaves(cast(tree, dtype)) for tree in (*sums, *maxima)), strict=True)
     parts = [reduce_leaves(list(leaves)) for leaves in columns]

@@ -1,7 +1,8 @@
 """What `jax.vmap` makes of a solve.
 
 Vectorised lanes all wait for the slowest, and take both sides of every branch. On a CPU it is
-faster to solve one after another, unless the lanes share a matrix that they multiply by.
+faster to solve one after another, unless the lanes share a matrix that they multiply by. Then they
+are vectorised in a `pool`.
 """
 
 import math
@@ -14,13 +15,17 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Jaxpr, JaxprEqn
 
-from jaxbox._core import meshes
-from jaxbox._core.tracing import calls_out, equations
+from jaxbox._core import control, meshes
+from jaxbox._core.control import WhileLoop
+from jaxbox._core.tracing import calls_out, equations, hoist
+from jaxbox._driver import pool
 from jaxbox._driver.progress import Progress
 
 # The entries of a matrix from which one product for all lanes beats one for each.
-_LARGE_MATRIX = 2**14
+_LARGE_MATRIX = 2**17
 _REPORTS = 16
+# Before, XLA launched each kernel of a loop on its own, which only many lanes at once make up for.
+_LOOPS_ARE_KERNELS = jax.__version_info__ >= (0, 12)
 
 
 def _largest_factor(equation: JaxprEqn) -> int:
@@ -29,24 +34,21 @@ def _largest_factor(equation: JaxprEqn) -> int:
     return max(math.prod(operand.aval.shape) for operand in equation.invars)  # type: ignore[attr-defined]
 
 
-def _shares_a_matrix(objective: list[Jaxpr], shared: list[Any]) -> bool:
+def _multiplies_by_a_matrix(objective: list[Jaxpr]) -> bool:
     factors = (_largest_factor(e) for jaxpr in objective for e in equations(jaxpr))
-    sizes = (max(factors, default=0), max((leaf.size for leaf in shared), default=0))
-    return min(sizes) >= _LARGE_MATRIX
+    return max(factors, default=0) >= _LARGE_MATRIX
 
 
-def _may_take_turns(objective: list[Jaxpr]) -> bool:
+def _may_be_reordered(objective: list[Jaxpr], inputs: list[Any]) -> bool:
     """Not if the objective may want its lanes together, or lanes may be spread over devices."""
     names_an_axis = any("Axis" in type(e).__name__ for jaxpr in objective for e in jaxpr.effects)
     is_one_cpu = jax.default_backend() == "cpu" and not meshes.has_several_devices()
-    return is_one_cpu and not names_an_axis and not any(map(calls_out, objective))
+    has_mesh = not jax.sharding.get_abstract_mesh().empty or any(map(meshes.is_on_a_mesh, inputs))
+    return is_one_cpu and not (has_mesh or names_an_axis or any(map(calls_out, objective)))
 
 
-def batchable(run: jax.tree_util.Partial, objective: list[Jaxpr]) -> Any:
-    """`run()`, whose arrays are its leaves. `objective` has the user's programs."""
+def _taking_turns(run: jax.tree_util.Partial, has_products: bool) -> Any:
     leaves, structure = jax.tree.flatten(run)
-    if not _may_take_turns(objective) or any(map(meshes.is_on_a_mesh, leaves)):
-        return run()
 
     def plain(*leaves: Any) -> Any:
         return jax.tree.unflatten(structure, leaves)()
@@ -56,15 +58,28 @@ def batchable(run: jax.tree_util.Partial, objective: list[Jaxpr]) -> Any:
     @solve.def_vmap
     def solve_lanes(size: int, batched: list[bool], *leaves: Any) -> tuple[Any, Any]:
         own = {index: leaf for index, leaf in enumerate(leaves) if batched[index]}
-        shared = [leaf for index, leaf in enumerate(leaves) if index not in own]
+        shared = (leaf.size for index, leaf in enumerate(leaves) if index not in own)
         merged = lambda own: [own.get(index, leaf) for index, leaf in enumerate(leaves)]
-        if _shares_a_matrix(objective, shared):
+        if has_products and max(shared, default=0) >= _LARGE_MATRIX:
             results = jax.vmap(lambda own: plain(*merged(own)))(own)
         else:
             results = lax.map(lambda own: solve(*merged(own)), own)
         return results, jax.tree.map(lambda _: True, results)
 
     return solve(*leaves)
+
+
+def batchable(run: Callable[[WhileLoop], Any], objective: list[Jaxpr], inputs: list[Any]) -> Any:
+    """`run(while_loop)`, without derivatives. `objective` has the user's programs."""
+    reorders, has_products = (
+        _may_be_reordered(objective, inputs),
+        _multiplies_by_a_matrix(objective),
+    )
+    pools = reorders and (has_products or not _LOOPS_ARE_KERNELS)
+    while_loop = pool.while_loop if pools else control.while_loop
+    # Autodiff must not enter the loop, even through a value that `method` closes over.
+    hoisted = lax.stop_gradient(hoist(lambda: run(while_loop))[0])
+    return _taking_turns(hoisted, has_products) if reorders and _LOOPS_ARE_KERNELS else hoisted()
 
 
 def in_chunks(function: Callable[[Any], Any], lanes: Any, size: int, progress: bool) -> Any:

@@ -44,6 +44,7 @@ class Loop:
     """Whether points above the start's value are refused."""
     progress: Progress | None
     watcher: Watcher | None
+    while_loop: control.WhileLoop
 
     @property
     def _values_cost_extra(self) -> bool:
@@ -113,7 +114,7 @@ class Loop:
 
     def _iterate(self, run: Run, watchful: jax.Array | bool = False) -> Run:
         goes_on = lambda run: stopping.goes_on(run, self.last_step)
-        return control.while_loop(goes_on, lambda run: self._step(run, watchful), run)
+        return self.while_loop(goes_on, lambda run: self._step(run, watchful), run)
 
     def _iterate_below_start(self, run: Run) -> Run:
         """For when values cost extra: looks at two, and only if they disappoint at every one."""

@@ -1,5 +1,6 @@
 """A whole solve under `jit`: trees are packed here on the way in, and unpacked on the way out."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -9,9 +10,8 @@ from jax import lax
 
 from jaxbox._box import bounds, geometry
 from jaxbox._box.bounds import Box
-from jaxbox._core import meshes, trees
+from jaxbox._core import control, meshes, trees
 from jaxbox._core.packing import Layout, Packed
-from jaxbox._core.tracing import hoist
 from jaxbox._core.types import Key, Tree
 from jaxbox._driver import history, lanes, resume, stopping
 from jaxbox._driver.derivatives import Outputs, differentiable
@@ -63,7 +63,12 @@ def _first_state(x0: Packed, stepper: Stepper, objective: Objective, options: Op
 
 
 def _packed_result(
-    objective: Objective, stepper: Stepper, x0: Packed, box: Box, options: Options
+    objective: Objective,
+    stepper: Stepper,
+    x0: Packed,
+    box: Box,
+    options: Options,
+    while_loop: control.WhileLoop,
 ) -> Result:
     resumes, layout = options.state is not None, objective.layout
     box, valid = _usable(box)
@@ -88,6 +93,7 @@ def _packed_result(
         guarded=tries_points and objective.has_value and not objective.noisy_value,
         progress=Progress() if options.progress else None,
         watcher=options.watcher,
+        while_loop=while_loop,
     )
     run = loop.finish(loop.resume(run) if resumes else run)
 
@@ -134,11 +140,11 @@ class Solve:
 
     def packed_result(self, x0: Tree, options: Options) -> Result:
         objective, start = self._objective(options.key), self._layout.pack(x0)
-        run = lambda: _packed_result(objective, self._stepper, start, self._box, options)
+        run = functools.partial(_packed_result, objective, self._stepper, start, self._box, options)
         if None in self._functions.programs:
-            return run()
-        # Autodiff must not enter the loop, even through a value that `method` closes over.
-        return lanes.batchable(lax.stop_gradient(hoist(run)[0]), self._functions.programs)
+            return run(control.while_loop)
+        inputs = jax.tree.leaves((x0, self._functions, self._box, options.key, options.state))
+        return lanes.batchable(run, self._functions.programs, inputs)
 
     def opened(self, result: Result, key: Key) -> Result:
         """With derivatives, and as trees. `key` is that of the gradient at `x`."""

@@ -17,6 +17,7 @@ from jaxbox._methods.quasi_newton.state import QuasiNewtonState
 
 ADDED: dict[type, tuple[str, ...]] = {
     Scaling: ("log_ratios", "diagonal"),
+    InverseHessian: ("shear", "last"),
     QuasiNewtonState: ("sizes",),
     Run: ("noisy", "insists", "values", "gains", "check"),
 }
@@ -27,8 +28,14 @@ def _run(old: Run) -> Run:
     return old._replace(**watching(layout.pack(old.best.x), old.best.objective))
 
 
+def _inverse(old: InverseHessian) -> InverseHessian:
+    """In format 1 a full matrix that had begun was all of H."""
+    return inverse_hessian.keep_if(jnp.any(old.matrix != 0), old)
+
+
 _COMPLETIONS: dict[type, Callable[[Any], Any]] = {
     Scaling: lambda old: scaling.completed(*old[:4]),
+    InverseHessian: _inverse,
     # Format 1 measured every variable in units of 1.
     QuasiNewtonState: lambda old: old._replace(sizes=sizes.init(old.accepted_grads)),
     Run: _run,
@@ -52,7 +59,8 @@ def with_pairs(like: QuasiNewtonState, memory: int) -> QuasiNewtonState:
     rows = lambda block: jax.ShapeDtypeStruct((*lanes, memory, *block.shape[len(lanes) :]), dtype)
     pairs = jax.tree.map(rows, like.accepted_grads)
     matrix = jax.ShapeDtypeStruct((*lanes, memory, memory), dtype)
-    return like._replace(inverse=InverseHessian(pairs, pairs, like.inverse.oldest, matrix))  # type: ignore[arg-type]
+    ring: dict[str, Any] = {"steps": pairs, "changes": pairs, "matrix": matrix, "shear": None}
+    return like._replace(inverse=like.inverse._replace(**ring))
 
 
 def with_full_matrix(state: QuasiNewtonState) -> QuasiNewtonState:
@@ -64,6 +72,7 @@ def with_full_matrix(state: QuasiNewtonState) -> QuasiNewtonState:
         times = lambda v: ravel(inverse_hessian.apply(state.inverse, unravel(v, like), initial))
         matrix = jax.vmap(times)(jnp.eye(optax.tree.size(like), dtype=state.gain.dtype))
         matrix = jnp.where(jnp.any(state.inverse.matrix != 0), matrix, 0)
-        return state._replace(inverse=InverseHessian(None, None, 0 * state.inverse.oldest, matrix))
+        full = state.inverse._replace(steps=None, changes=None, oldest=0 * state.inverse.oldest)
+        return state._replace(inverse=_inverse(full._replace(matrix=matrix, shear=0 * matrix)))
 
     return _for_each_lane(on_lane, state)

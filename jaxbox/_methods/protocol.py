@@ -74,7 +74,8 @@ class Point(NamedTuple):
 
     def in_units(self, sizes: Packed) -> "Point":
         """With the origin here, and each variable measured in its size."""
-        per_size = lambda tree: jax.tree.map(jnp.divide, tree, sizes)
+        # XLA stores each quotient, but computes a product again where it is used.
+        per_size = lambda tree: jax.tree.map(lambda leaf, size: leaf * (1 / size), tree, sizes)
         return self._replace(
             grads=jax.tree.map(jnp.multiply, self.grads, sizes),
             params=jax.tree.map(jnp.zeros_like, self.params),

@@ -112,7 +112,7 @@ def test_a_solve_that_is_not_differentiated_pays_nothing():
     solve = lambda b: jaxbox.minimize(fun, np.zeros(3), -1, 1, args=(b,))
     result = solve(INPUTS[0])
     assert len(fun.take_points()) == result.num_grads
-    assert jax.jit(solve).lower(INPUTS[0]).as_text().count("stablehlo.while") == 1
+    assert jax.jit(solve).lower(INPUTS[0]).as_text().count("custom_call") == 0  # No factors.
 
 
 def scaled_quadratic(rng, size, decades, is_definite=True):

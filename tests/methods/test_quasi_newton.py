@@ -9,37 +9,68 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import jaxbox
-from benchmarks.problems import minibatch
+from benchmarks import peers
+from benchmarks.common import geometric_mean
+from benchmarks.problems import active, minibatch
 from jaxbox._methods.quasi_newton import inverse_hessian, watchdog
 from tests.helpers import exact, hand_loop, rosenbrock
 
 each_form = pytest.mark.parametrize("size", [5, 120], ids=["full matrix", "limited memory"])
 
 
-@pytest.mark.parametrize("memory", [2, 3])
+def as_tree(vector):
+    return {"a": jnp.asarray(vector[:2]), "b": jnp.asarray(vector[2:]).reshape(2, 2)}
+
+
+def broyden_update(matrix, s, y, most_weight):
+    """BFGS, or where H is too small a member of Broyden's family on the way to SR1."""
+    shear, reach = np.eye(len(s)) - np.outer(s, y), y @ matrix @ y
+    bfgs = shear @ matrix @ shear.T + np.outer(s, s)
+    dfp = matrix - np.outer(matrix @ y, matrix @ y) / reach + np.outer(s, s)
+    weight = min(1 / (1 - reach), most_weight) if reach < 1 else 1
+    return weight * bfgs + (1 - weight) * dfp
+
+
+@pytest.mark.parametrize("memory", [2, 3], ids=["limited memory", "full"])
+@pytest.mark.parametrize("scale", [1e-2, 10], ids=["too small", "too large"])
 @pytest.mark.usefixtures("x64")
-def test_inverse_hessian_is_the_bfgs_recursion(memory):
+def test_inverse_hessian_is_the_textbook_recursion(memory, scale):
     rng = np.random.default_rng(0)
-    as_tree = lambda v: {"a": jnp.asarray(v[:2]), "b": jnp.asarray(v[2:]).reshape(2, 2)}
-    root, diagonal, vector = (
-        rng.standard_normal((9, 6)),
-        rng.uniform(1, 2, 6),
-        rng.standard_normal(6),
-    )
+    root, vector = rng.standard_normal((9, 6)), rng.standard_normal(6)
+    diagonal = scale * rng.uniform(1, 2, 6)
     inverse, pairs = inverse_hessian.init(as_tree(vector), memory), []
     for good in (True, True, False, True, True, True):
         s = rng.standard_normal(6)
         s /= np.linalg.norm(root @ s)
         pair = [good * s, good * root.T @ root @ s]
         pairs += [pair] * good
-        trees = map(as_tree, (*pair, diagonal))
-        inverse = inverse_hessian.learn(inverse, jnp.bool(good), *trees, stretches=jnp.bool(False))
+        as_pair = tuple(map(as_tree, pair))
+        inverse = inverse_hessian.learn(inverse, jnp.bool(good), as_pair, as_tree(diagonal))
         matrix = np.diag(diagonal)
         for s, y in pairs[-memory + (not good) :] if memory == 2 else pairs:
-            shear = np.eye(6) - np.outer(s, y)
-            matrix = shear @ matrix @ shear.T + np.outer(s, s)
+            matrix = broyden_update(matrix, s, y, most_weight=1 if memory == 2 else 10)
         product = inverse_hessian.apply(inverse, as_tree(vector), as_tree(diagonal))
         jax.tree.map(assert_allclose, product, as_tree(matrix @ vector))
+
+
+@pytest.mark.usefixtures("x64")
+def test_gradients_at_active_bounds_are_fewer_than_scipys():
+    ratios = []
+    for problem in (p for p in active.problems() if p.x0.size == 10):
+        exact = jax.jit(jax.value_and_grad(problem.fun))
+        result = jaxbox.minimize(problem.fun, problem.x0, problem.lower, problem.upper, tol=1e-5)
+        assert result.success
+        ratios.append(result.num_grads / peers.scipy_gradients(problem, exact, 1e-5, 5000))
+    assert geometric_mean(ratios) < 1
+
+
+def test_a_step_that_meets_a_bound_in_a_narrow_valley_still_descends():
+    """Clipped and then shortened, Newton's step would run along the wall of the valley."""
+    fun = lambda x, stiffness: x[1] + stiffness * (x[1] - x[0]) ** 2
+    for stiffness in (1.0, 1e2, 1e4):
+        result = jaxbox.minimize(fun, [10, 1], [None, 0], args=(stiffness,), tol=1e-2)
+        assert result.success
+        assert result.num_grads < 30
 
 
 @each_form

@@ -1,7 +1,7 @@
-"""The BFGS inverse Hessian H, in limited-memory form or as a full matrix.
+"""The BFGS inverse Hessian H, in limited-memory form or in full.
 
 Pairs come scaled to sᵀy = 1, or as zeros when there is nothing to learn. `initial` is the
-diagonal of H before any pair.
+diagonal D of H before any pair. Both forms let it change from step to step.
 """
 
 from typing import Any, NamedTuple
@@ -10,12 +10,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax import lax
 
-from jaxbox._core import trees
+from jaxbox._core import control, trees
 from jaxbox._core.packing import Packed, ravel, unravel
 
-_MOST_STRETCH = 4
 _LONGEST_WIDE_PAIR = 2**13
+_MOST_ASYMMETRY, _MOST_OVERLAP = 0.2, 0.9
+_MOST_BROYDEN = 10.0
+
+Pair = tuple[Packed, Packed]
 
 
 class InverseHessian(NamedTuple):
@@ -24,9 +28,12 @@ class InverseHessian(NamedTuple):
     changes: Any
     oldest: jax.Array
     matrix: jax.Array
-    """In the full form, H. Otherwise the inverse of R, where Rᵢⱼ = sᵢᵀyⱼ if pair i is no newer
-    than pair j, and else 0. Either way, zero means that no pair is known.
+    """In the full form, C in H = C + VᵀDV. Otherwise the inverse of R, where Rᵢⱼ = sᵢᵀyⱼ if pair i
+    is no newer than pair j, and else 0. Either way, zero means that no pair is known.
     """
+    shear: Any
+    """In the full form V, the product of I − ysᵀ over all pairs. Otherwise None."""
+    last: Pair
 
     @property
     def is_full(self) -> bool:
@@ -34,7 +41,7 @@ class InverseHessian(NamedTuple):
 
 
 def is_full_at(size: int, memory: int) -> bool:
-    """The full matrix forgets no pair, which is what solves ill-conditioned fits."""
+    """The full form forgets no pair, which is what solves ill-conditioned fits."""
     return 0 < size <= memory * max(memory, 2)
 
 
@@ -45,7 +52,9 @@ def init(params: Packed, memory: int) -> InverseHessian:
     like = trees.cast(params, np.dtype(np.float32)) if size > _LONGEST_WIDE_PAIR else params
     rows = lambda: None if full else trees.zero_rows(memory, like)
     order = size if full else memory
-    return InverseHessian(rows(), rows(), jnp.int32(0), jnp.zeros((order, order), dtype))
+    matrix, shear = jnp.zeros((order, order), dtype), jnp.eye(size, dtype=dtype) if full else None
+    last = optax.tree.zeros_like((like, like))
+    return InverseHessian(rows(), rows(), jnp.int32(0), matrix, shear, last)
 
 
 def _project(rows: Packed, tree: Packed, like: jax.Array) -> jax.Array:
@@ -57,60 +66,76 @@ def _combine(coefficients: jax.Array, rows: Packed) -> Packed:
     return trees.cast(trees.combine(narrowed, rows), coefficients.dtype)
 
 
-def _has_begun(full: InverseHessian) -> jax.Array:
-    return full.matrix[0, 0] != 0
+def _outer(left: jax.Array, right: jax.Array) -> jax.Array:
+    return left[:, None] * right[None, :]
 
 
-def learn(
-    old: InverseHessian,
-    good: jax.Array,
-    step: Packed,
-    change: Packed,
-    initial: Packed,
-    stretches: jax.Array,
+def conjugated(inverse: InverseHessian, pair: Pair) -> Pair:
+    """Less its part along the last pair, where the two fit one quadratic (Vlček and Lukšan).
+
+    H then learns what an exact line search would have taught it, for no further gradient.
+    """
+    (step, change), (last_step, last_change) = trees.cast_like(pair, inverse.last), inverse.last
+    along, across = trees.dots((step, last_change), (change, last_step))
+    rest = 1 - along * across
+    fits = (jnp.abs(along - across) < _MOST_ASYMMETRY * rest) & (rest > 1 - _MOST_OVERLAP)
+    fits = control.once(fits & (rest < 1))
+    along, across = jnp.where(fits, along, 0), jnp.where(fits, across, 0)
+    scale = jnp.where(fits, lax.rsqrt(rest), 1)
+    less = trees.axpy(-along, last_step, step), trees.axpy(-across, last_change, change)
+    return optax.tree.scale(scale, less)
+
+
+def _learn_in_full(
+    old: InverseHessian, good: jax.Array, pair: Pair, initial: Packed
 ) -> InverseHessian:
-    """If it `stretches`, a full H that the pair shows to be too small is first scaled up."""
+    s, y, diagonal = map(ravel, (*pair, initial))
+    by_pairs, sheared = trees.combine(y, old.matrix), trees.project(old.shear, y)
+    image = by_pairs + trees.combine(diagonal * sheared, old.shear)
+    # BFGS is slow to enlarge an H that is too small, so then go towards SR1 in Broyden's family.
+    reach = jnp.sum(image * y)
+    weight = jnp.minimum(reach / (1 - reach), _MOST_BROYDEN - 1) * reach
+    extra = jnp.where(good & (reach > 0) & (reach < 1), (s - image / reach) * jnp.sqrt(weight), 0)
+    # (I − syᵀ) C (I − ysᵀ) + ssᵀ a factor at a time, which cancels less than its expansion.
+    matrix = old.matrix - _outer(s, by_pairs)
+    matrix += _outer(s - trees.project(matrix, y), s) + _outer(extra, extra)
+    return old._replace(matrix=matrix, shear=old.shear - _outer(sheared, s), last=pair)
+
+
+def learn(old: InverseHessian, good: jax.Array, pair: Pair, initial: Packed) -> InverseHessian:
     if old.is_full:
-        s, y, diagonal = map(ravel, (step, change, initial))
-        first = jnp.where(good & np.eye(len(s), dtype=bool), diagonal[:, None], 0)
-        matrix = jnp.where(_has_begun(old), old.matrix, first)
-        # (I − syᵀ) H (I − ysᵀ) + ssᵀ a factor at a time, which cancels less than its expansion.
-        image = trees.combine(y, matrix)
-        factor = jnp.where(good & stretches, jnp.clip(1 / jnp.sum(image * y), 1, _MOST_STRETCH), 1)
-        matrix = factor * (matrix - s[:, None] * image[None, :])
-        return old._replace(matrix=matrix + (s - trees.project(matrix, y))[:, None] * s[None, :])
+        return _learn_in_full(old, good, pair, initial)
 
     # Writing even when the pair is no good lets XLA update the rings in place.
-    step, change = trees.cast_like((step, change), (old.steps, old.changes))
-    steps, changes = trees.set_row((old.steps, old.changes), old.oldest, (step, change))
+    steps, changes = trees.set_row((old.steps, old.changes), old.oldest, pair)
     slot = jnp.arange(len(old.matrix), dtype=old.oldest.dtype) == old.oldest
     kept = jnp.where(slot[:, None] | slot[None, :], 0, old.matrix)
-    column = jnp.where(slot, 1, -trees.project(kept, _project(steps, change, kept)))
+    column = jnp.where(slot, 1, -trees.project(kept, _project(steps, pair[1], kept)))
     matrix = jnp.where(good & slot[None, :], column[:, None], kept)
     oldest = jnp.where(good, (old.oldest + 1) % len(matrix), old.oldest)
-    return InverseHessian(steps, changes, oldest, matrix)
+    return InverseHessian(steps, changes, oldest, matrix, None, pair)
 
 
 def lengthen(old: InverseHessian, step: Packed, factor: jax.Array) -> InverseHessian:
-    """factor · H + ssᵀ for the full form. The other grows with `initial` instead."""
+    """factor · C + ssᵀ for the full form. The other grows with `initial` alone."""
     if not old.is_full:
         return old
-    s = jnp.where(_has_begun(old), ravel(step), 0)
-    return old._replace(matrix=factor * old.matrix + s[:, None] * s[None, :])
+    return old._replace(matrix=factor * old.matrix + _outer(ravel(step), ravel(step)))
 
 
 def keep_if(condition: jax.Array, inverse: InverseHessian) -> InverseHessian:
+    if inverse.is_full:
+        identity = jnp.eye(len(inverse.matrix), dtype=inverse.matrix.dtype)
+        inverse = inverse._replace(shear=jnp.where(condition, inverse.shear, identity))
     return inverse._replace(matrix=jnp.where(condition, inverse.matrix, 0))
 
 
 def apply(inverse: InverseHessian, vector: Packed, initial: Packed) -> Packed:
-    steps, changes, _, matrix = inverse
+    steps, changes, _, matrix, shear, _ = inverse
     if inverse.is_full:
-        product = unravel(trees.project(matrix, ravel(vector)), vector)
-        unlearnt = jax.tree.map(
-            lambda d, v: jnp.where(_has_begun(inverse), 0, d * v), initial, vector
-        )
-        return optax.tree.add(product, unlearnt)
+        flat = ravel(vector)
+        unlearnt = trees.combine(ravel(initial) * trees.project(shear, flat), shear)
+        return unravel(trees.project(matrix, flat) + unlearnt, vector)
 
     # The two-loop recursion, with each loop as a product with R⁻¹.
     alpha = trees.project(matrix, _project(steps, vector, matrix))

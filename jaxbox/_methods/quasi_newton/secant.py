@@ -84,7 +84,9 @@ def secant_between(
 
     If the point is `repeated`, the change is the noise, on the variables free to feel it.
     """
-    step = jax.tree.map(lambda new, old, size: (new - old) / size, point.params, base.params, sizes)
+    step = jax.tree.map(
+        lambda new, old, size: (new - old) * (1 / size), point.params, base.params, sizes
+    )
     point, old, new = (
         point.in_units(sizes),
         *(trees.multiply(g, sizes) for g in (base.grads, grads)),

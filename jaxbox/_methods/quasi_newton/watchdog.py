@@ -14,7 +14,6 @@ import numpy as np
 START, FAST, PROBE, FALLBACK = range(4)
 
 _FAST_PATIENCE = 50
-_CRAWL = 10
 _NOISY_BLOCK = 100
 _QUIET_BLOCK = 4
 _LAST_STRIKE = 9
@@ -38,12 +37,6 @@ class Watchdog(NamedTuple):
     @property
     def noisy(self) -> jax.Array:
         return self.noise > _HEAVY_NOISE
-
-    @property
-    def crawls(self) -> jax.Array:
-        """Whether the criticality has not halved for a while, with no noise to blame."""
-        waited = (_FAST_PATIENCE << self.strikes) - self.patience
-        return ((self.strikes > 0) | (waited > _CRAWL)) & (self.noise <= LEAST_NOISE)
 
     def wants_probe(self, length: jax.Array) -> jax.Array:
         """Whether to drop the pending step and go back to the accepted point."""

@@ -1,0 +1,35 @@
+"""However `vmap` schedules the lanes, each gets the answer that it would get alone."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxbox
+from jaxbox._driver import lanes, pool
+from tests.helpers import Spy
+
+
+@pytest.mark.parametrize("take_turns", [True, False])
+def test_nested_batches_of_uneven_lanes(take_turns, monkeypatch):
+    monkeypatch.setattr(lanes, "_LOOPS_ARE_KERNELS", take_turns)
+    jax.clear_caches()
+    targets, budgets = np.geomspace(1e-2, 1e4, 150), np.array([2, 500])
+
+    def solve(target, max_steps):
+        fun = lambda x: jnp.exp(x) - target * x
+        return jaxbox.minimize(fun, 1.0, -3, 8, max_steps=max_steps)
+
+    result = jax.vmap(jax.vmap(solve, (0, None)), (None, 0))(targets, budgets)
+    assert (result.num_steps[0] == 2).all()
+    assert result.success[1].all()
+    assert_allclose(result.x[1], np.clip(np.log(targets), -3, 8), atol=1e-4)
+
+
+def test_one_slow_lane_does_not_hold_up_a_pool():
+    limits = np.append(np.arange(999) % 7, 300)
+    turn = Spy(lambda count: count + 1)
+    count_to = lambda limit: pool.while_loop(lambda count: count < limit, turn, 0 * limit)
+    assert_array_equal(jax.vmap(count_to)(limits), limits)
+    assert len(turn.take_points()) < limits.size * limits.max() / 10
