@@ -42,8 +42,11 @@ def strict():
 @pytest.fixture(autouse=True, scope="module")
 def _devices(request):
     """Most users have one device, so only the modules that ask for more are shown the others."""
-    with pytest.MonkeyPatch.context() as patch:
-        if not getattr(request.module, "SEVERAL_DEVICES", False):
-            patch.setattr("jaxbox._core.meshes.has_several_devices", lambda: False)
+    if getattr(request.module, "SEVERAL_DEVICES", False):
+        jax.clear_caches()
         yield
-    jax.clear_caches()
+        jax.clear_caches()
+        return
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("jaxbox._core.meshes.has_several_devices", lambda: False)
+        yield

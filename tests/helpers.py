@@ -61,6 +61,19 @@ class Spy:
         return np.array(points)
 
 
+class Family:
+    """Objectives of one shape that share a compile: `family(x, family.number(name), *args)`."""
+
+    def __init__(self, **functions):
+        self._functions = functions
+
+    def number(self, name):
+        return list(self._functions).index(name)
+
+    def __call__(self, x, number, *args):
+        return jax.lax.switch(number, list(self._functions.values()), x, *args)
+
+
 class Wavy:
     """½ xᵀAx + bᵀx + c Σ cos(3x): nonconvex, bounded below, with a known Lipschitz constant."""
 

@@ -42,6 +42,7 @@ def _must_stay_whole(leaf: Any) -> bool:
     return hidden and np.size(leaf) >= _LARGE_OFF_A_MESH
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Layout:
     """Where each leaf of the parameters lies in a `Packed`."""
@@ -56,7 +57,8 @@ class Layout:
     def of(cls, params: Tree, stays_whole: Callable[[Any], bool] = _must_stay_whole) -> "Layout":
         leaves, structure = jax.tree.flatten(params)
         joined = tuple(i for i, leaf in enumerate(leaves) if not stays_whole(leaf))
-        return cls(structure, tuple(map(jax.typeof, leaves)), joined if len(joined) > 1 else ())
+        types = tuple(jax.typeof(leaf).update(weak_type=False) for leaf in leaves)
+        return cls(structure, types, joined if len(joined) > 1 else ())
 
     @classmethod
     def found_in(cls, state: Any, params: Tree) -> "Layout":

@@ -1,6 +1,7 @@
 """Tree arithmetic that Optax lacks. It goes leaf by leaf, so give it packed trees."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -27,6 +28,11 @@ def same_structure(left: Tree, right: Tree) -> bool:
 def dtype_of(leaf: Any) -> np.dtype:
     """`jnp.result_type`, but quick on arrays."""
     return leaf.dtype if isinstance(leaf, jax.Array) else jnp.result_type(leaf)
+
+
+def size(tree: Tree) -> int:
+    """Unlike Optax's, takes the types that `jax.eval_shape` gives."""
+    return sum(math.prod(np.shape(leaf)) for leaf in jax.tree.leaves(tree))
 
 
 def working_dtype(tree: Tree) -> np.dtype:

@@ -55,8 +55,8 @@ def _gathers(state: Any) -> Any:
     return sum(node.mini_step for node in nodes_of(optax.MultiStepsState, state)) > 0
 
 
-def _assures(state: Any) -> Any:
-    return next((node.is_stationary for node in nodes_of(Assurance, state)), False)
+def _assurance(state: Any) -> Any:
+    return next(iter(nodes_of(Assurance, state)), (False, False))
 
 
 def _step(run: Run, reading: Reading, update: Update, pauses: bool, setting: Setting) -> Run:
@@ -73,7 +73,14 @@ def _step(run: Run, reading: Reading, update: Update, pauses: bool, setting: Set
     sample = Sample(x, reading.gradient, reading.value, found.criticality, run.num_steps + 1)
     best = values.best(run, sample, defined, accepted, verdict is not None, setting)
     outcome = gains.Outcome(
-        sample, taken.length, defined, accepted, verdict, pauses, _gathers(method), _assures(method)
+        sample,
+        taken.length,
+        defined,
+        accepted,
+        verdict,
+        pauses,
+        _gathers(method),
+        *_assurance(method),
     )
     run = run._replace(
         next_x=geometry.land(x, step, setting.box, setting.layout),

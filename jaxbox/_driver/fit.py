@@ -4,7 +4,6 @@ import dataclasses
 from typing import Any
 
 import jax
-import optax
 
 from jaxbox._core import control, jacobians, trees
 from jaxbox._core.jacobians import Modes
@@ -26,7 +25,7 @@ def packed_residuals(residuals: Tree, dtype: Any) -> Packed:
 
 
 def _is_small(size: int, residuals: Packed) -> bool:
-    entries = size * optax.tree.size(residuals)
+    entries = size * trees.size(residuals)
     return size <= _ALWAYS_DENSE or (size < _NEVER_DENSE and entries <= _MOST_ENTRIES)
 
 
@@ -39,7 +38,7 @@ class Fit(Objective):
     @classmethod
     def of(cls, functions: Functions, layout: Layout, x: Packed) -> "Fit":
         residuals = cls(functions, layout, False, Modes(False, False, False), False).residuals
-        modes, size = jacobians.modes_of(residuals, x), optax.tree.size(x)
+        modes, size = jacobians.modes_of(residuals, x), trees.size(x)
         if functions.programs == [None]:  # It may need numbers, and so refuse any trace.
             modes = modes if modes.reverse else Modes(True, True, False)
             return cls(functions, layout, False, modes, _is_small(size, residuals(x)))

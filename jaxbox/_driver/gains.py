@@ -34,6 +34,8 @@ class Outcome(NamedTuple):
     """Whether its state says so."""
     assured: jax.Array | bool
     """Whether the method vouches that its accepted point is stationary."""
+    spent: jax.Array | bool
+    """Whether it suspects so."""
 
 
 def _gained(run: Run, found: Survey, outcome: Outcome, setting: Setting) -> jax.Array:
@@ -54,7 +56,7 @@ def _is_lost(found: Survey, outcome: Outcome) -> jax.Array:
 def _is_short(run: Run, outcome: Outcome, setting: Setting) -> jax.Array:
     under_noise = probes.noisy_move(setting.layout) / 100 / probes.finest_move(setting.layout)
     limit = jnp.where(run.noisy & setting.automatic, under_noise, 1)
-    return (outcome.length <= limit) & ~run.is_new
+    return ((outcome.length <= limit) | outcome.spent) & ~run.is_new
 
 
 def _counts(

@@ -35,6 +35,8 @@ class Assurance(NamedTuple):
     """In the state of a method that can tell by itself whether its accepted point is stationary."""
 
     is_stationary: jax.Array
+    is_spent: jax.Array
+    """Whether its next step promises no more than rounding, so that a check is worth making."""
 
 
 def nodes_of(kind: type, state: Tree) -> list[Any]:

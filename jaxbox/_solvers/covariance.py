@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import lax
 
 from jaxbox._box import bounds, geometry
@@ -70,8 +69,8 @@ def _is_free(x: Packed, box: Box, gradient: jax.Array, unit: jax.Array, noise: A
 def _of_residuals(functions: Functions, x: Packed, box: Box, layout: Layout) -> _Spectrum:
     """From J's own factor, since JᵀJ would lose half of the digits."""
     function = lambda x: packed_residuals(functions.fun(layout.given(x), None)[0], layout.dtype)
-    count = optax.tree.size(jax.eval_shape(function, x))
-    _check_size(count, optax.tree.size(x))
+    count = trees.size(jax.eval_shape(function, x))
+    _check_size(count, trees.size(x))
     modes = jacobians.modes_of(function, x)
     values, columns = jacobians.dense(function, x, modes)
     gradient, size = trees.project(columns, values), trees.norm(values)
@@ -183,7 +182,7 @@ def covariance(
     if not callable(fun):
         raise TypeError(f"`fun` must be a function, but got {fun!r}.")
     x, args = inputs.as_start(x, "x"), inputs.as_args(args)
-    _check_size(0, optax.tree.size(x))
+    _check_size(0, trees.size(x))
     box = SharedBox.of(resolve(lower, upper, x))
     if residuals:
         return _covariance(True, trace_residuals(fun, args, False, x), box, x)

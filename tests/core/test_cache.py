@@ -205,3 +205,13 @@ def test_the_same_function_is_traced_once_for_each_setting_of_jax():
     with jax.default_matmul_precision("highest"):
         solve(fun, args=(jnp.full(2, t),))
     assert len(traces) == 2
+
+
+def test_an_update_outside_jit_compiles_only_at_first(caplog):
+    optimiser, x = jaxbox.quasi_newton(0, 1), jnp.full(2, 0.5)
+    state = optimiser.init(x)
+    for is_warm in (False, False, True):
+        with jax.log_compiles(is_warm):
+            updates, state = optimiser.update(x - 0.2, state, x)
+            x = optax.apply_updates(x, updates)
+    assert "Compiling" not in caplog.text

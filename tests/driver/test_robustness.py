@@ -56,10 +56,16 @@ def random_case(rng, dtype, number):
     return *trees, args, dtype(1e-3 * height), np.int32(rng.choice([0, 3, 30, 200]))
 
 
-def solver(fun, method, grad_fn=None):
+SPY = Spy(awkward)
+
+
+def solver(method, given_gradient=False):
+    grad_fn = jax.grad(SPY) if given_gradient else None
+
     def solve(x0, lower, upper, args, tol, max_steps):
         options = {"args": args, "tol": tol, "max_steps": max_steps, "grad_fn": grad_fn}
-        return jaxbox.minimize(fun, x0, lower, upper, method=METHODS[method], **options)
+        SPY.take_points()
+        return jaxbox.minimize(SPY, x0, lower, upper, method=METHODS[method], **options)
 
     return solve
 
@@ -72,15 +78,14 @@ value_and_grad = jax.jit(jax.value_and_grad(awkward))
     [*((m, False) for m in METHODS), ("quasi_newton", True), ("astr1b", True)],
 )
 def test_results_are_feasible_and_truthful(dtype, method, given_gradient):
-    rng, spy = np.random.default_rng(0), Spy(awkward)
-    solve, statuses = solver(spy, method, jax.grad(spy) if given_gradient else None), set()
+    rng, solve, statuses = np.random.default_rng(0), solver(method, given_gradient), set()
     close = functools.partial(assert_allclose, rtol=1e-4)
     for number in range(90):
         x0, lower, upper, args, tol, max_steps = case = random_case(rng, dtype, number)
         result = solve(*case)
         statuses.add(Status(int(result.status)))
         low, high, x = flat(lower), flat(upper), flat(result.x)
-        points = np.vstack([spy.take_points(), x])
+        points = np.vstack([SPY.take_points(), x])
         assert ((low <= points) & (points <= high) & np.isfinite(points)).all()
         assert result.num_steps <= max_steps
 
@@ -104,7 +109,7 @@ def test_results_are_feasible_and_truthful(dtype, method, given_gradient):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.usefixtures("x64")
 def test_eager_jit_and_vmap_agree(method):
-    rng, solve = np.random.default_rng(1), solver(awkward, method)
+    rng, solve = np.random.default_rng(1), solver(method)
     cases = [(*random_case(rng, np.float64, number)[:-1], np.int32(12)) for number in range(5)]
     batched = jax.vmap(solve)(*jax.tree.map(lambda *leaves: np.stack(leaves), *cases))
     jitted = jax.jit(solve)
@@ -117,7 +122,7 @@ def test_eager_jit_and_vmap_agree(method):
 
 @pytest.mark.parametrize("method", ["quasi_newton", "limited_memory", "trinf"])
 def test_hopeless_runs_end_promptly(dtype, method):
-    rng, solve = np.random.default_rng(2), solver(awkward, method)
+    rng, solve = np.random.default_rng(2), solver(method)
     for number in range(45):
         case = random_case(rng, dtype, number)
         if method == "trinf" and number % 9 == KINKED:

@@ -1,6 +1,7 @@
 """On four virtual CPU devices, against the answer on one."""
 
 import contextlib
+import functools
 import itertools
 import re
 
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.optimize
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 from numpy.testing import assert_allclose
@@ -55,6 +57,12 @@ def solver(method):
     return solve
 
 
+@functools.cache
+def on_one_device(method, rows):
+    with jax.set_mesh(None):
+        return flat(solver(METHODS[method])(*jax.device_get(problem(rows))).x)
+
+
 def assert_nothing_large_moves(compiled, size):
     pattern = r"= (.*?) (?:all-gather|all-reduce|all-to-all|collective-permute)[-a-z]*\("
     for outputs in re.findall(pattern, compiled.as_text()):
@@ -81,7 +89,7 @@ def test_parameters_and_state_stay_sharded(shard, method):
     for leaf in jax.tree.leaves(result):
         if 256 in leaf.shape:
             assert leaf.addressable_shards[0].data.size == leaf.size // 4
-    assert_allclose(flat(result.x), flat(solve(*jax.device_get(inputs)).x), atol=1e-6)
+    assert_allclose(flat(result.x), on_one_device(method, 256), atol=1e-6)
 
 
 @pytest.mark.parametrize("shard", ["auto", "explicit"], indirect=True)
@@ -104,7 +112,7 @@ def test_a_tiny_problem_with_the_full_matrix(shard):
     solve, inputs = solver(jaxbox.quasi_newton), problem(4)
     result = solve(*shard(inputs))
     assert not result.x["w"].sharding.is_fully_replicated
-    assert_allclose(flat(result.x), flat(solve(*jax.device_get(inputs)).x), atol=1e-6)
+    assert_allclose(flat(result.x), on_one_device("quasi_newton", 4), atol=1e-6)
 
 
 @pytest.mark.parametrize("shard", ["auto", "explicit"], indirect=True)
@@ -113,9 +121,20 @@ def test_derivatives(shard):
         return jnp.sum(jaxbox.minimize(fun, x0, -0.5, 0.5, args=(target,)).x["b"] ** 2)
 
     x0, _, target = jax.device_get(problem(256))
-    assert_allclose(
-        flat(jax.grad(outer)(*shard((target, x0)))), flat(jax.grad(outer)(target, x0)), atol=1e-6
-    )
+    found = jax.grad(outer)(*shard((target, x0)))
+
+    def by_scipy(centre):
+        """Only `b` bears on the result."""
+        value = lambda b: np.sum((b - centre) ** 2 + (b - centre) ** 4) + b.mean() ** 2
+        slopes = lambda b: 2 * (b - centre) + 4 * (b - centre) ** 3 + 2 * b.mean() / b.size
+        return scipy.optimize.minimize(value, x0["b"], jac=slopes, bounds=[(-0.5, 0.5)], tol=0).x
+
+    b = by_scipy(target["b"])
+    free, curvatures = np.abs(b) < 0.5, 2 + 12 * (b - target["b"]) ** 2
+    hessian = np.diag(curvatures[free]) + 2 / b.size**2
+    expected = np.zeros_like(b)
+    expected[free] = curvatures[free] * np.linalg.solve(hessian, 2 * b[free])
+    assert_allclose(flat(found), flat(optax.tree.zeros_like(target) | {"b": expected}), atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -130,7 +149,14 @@ def test_starts(shard, size):
     best, results = compiled(shard(starts))
     assert results.x.addressable_shards[0].data.shape == (4, size)
     assert_nothing_large_moves(compiled, starts.size)
-    assert_allclose(best.value, solve(starts).best.value)
+    expected = scipy.optimize.minimize(
+        scipy.optimize.rosen,
+        starts[0],
+        jac=scipy.optimize.rosen_der,
+        bounds=[(0, 0.7)] * size,
+        tol=1e-14,
+    )
+    assert_allclose(best.value, expected.fun)
 
 
 @pytest.mark.parametrize("shard", ["auto", "explicit"], indirect=True)
@@ -155,10 +181,10 @@ def test_a_loop_joins_small_leaves_and_gathers_no_large_one(shard):
 def test_a_state_moves_between_devices(shard):
     """On a mesh more leaves stay whole, so the state has other blocks."""
     x0, lower, target = problem(256)
-    plain = jaxbox.minimize(fun, x0, lower, 0.5, args=(target,), max_steps=4)
-    expected = jaxbox.minimize(fun, x0, lower, 0.5, args=(target,), max_steps=10)
+    with jax.set_mesh(None):
+        plain = jaxbox.minimize(fun, *jax.device_get((x0, lower)), 0.5, args=(target,), max_steps=4)
     x0, lower, target = shard((x0, lower, target))
     state = jax.device_get(plain.state)
     resumed = jaxbox.minimize(fun, x0, lower, 0.5, args=(target,), max_steps=6, state=state)
     assert resumed.x["w"].addressable_shards[0].data.shape == (64, 3)
-    assert_allclose(flat(resumed.x), flat(expected.x), atol=1e-6)
+    assert_allclose(flat(resumed.x), on_one_device("quasi_newton", 256), atol=1e-6)

@@ -13,7 +13,7 @@ from benchmarks import peers
 from benchmarks.common import geometric_mean
 from benchmarks.problems import active, minibatch
 from jaxbox._methods.quasi_newton import inverse_hessian, watchdog
-from tests.helpers import exact, hand_loop, rosenbrock
+from tests.helpers import Family, exact, hand_loop, rosenbrock
 
 each_form = pytest.mark.parametrize("size", [5, 120], ids=["full matrix", "limited memory"])
 
@@ -55,12 +55,15 @@ def test_inverse_hessian_is_the_textbook_recursion(memory, scale):
 
 @pytest.mark.usefixtures("x64")
 def test_gradients_at_active_bounds_are_fewer_than_scipys():
-    ratios = []
-    for problem in (p for p in active.problems() if p.x0.size == 10):
-        exact = jax.jit(jax.value_and_grad(problem.fun))
-        result = jaxbox.minimize(problem.fun, problem.x0, problem.lower, problem.upper, tol=1e-5)
+    problems = [problem for problem in active.problems() if problem.x0.size == 10]
+    family, ratios = Family(**{problem.name: problem.fun for problem in problems}), []
+    exact = jax.jit(jax.value_and_grad(family))
+    for problem in problems:
+        number = family.number(problem.name)
+        result = jaxbox.minimize(family, *problem[2:], args=(number,), tol=1e-5)
         assert result.success
-        ratios.append(result.num_grads / peers.scipy_gradients(problem, exact, 1e-5, 5000))
+        theirs = peers.scipy_gradients(problem, lambda x, k=number: exact(x, k), 1e-5, 5000)
+        ratios.append(result.num_grads / theirs)
     assert geometric_mean(ratios) < 1
 
 
@@ -157,15 +160,14 @@ def test_minibatch_error_beats_projected_adagrad():
 
 
 @pytest.mark.parametrize("size", [1, 5, 50])
-@pytest.mark.parametrize("noise", [1e-3, 1.0])
-def test_additive_noise_is_averaged_away(size, noise):
+def test_additive_noise_is_averaged_away(size):
     target, lower = np.resize([0.5, -1.0], size), np.resize([-np.inf, 0], size)
-    grad_fn = lambda x, key: x - target + noise * jax.random.normal(key, x.shape)
-    solve = lambda key: jaxbox.minimize(
-        None, np.full(size, 3), lower, None, grad_fn=grad_fn, key=key, tol=0, max_steps=3000
-    )
-    ends = jax.vmap(solve)(jax.random.split(jax.random.key(0), 20)).x
-    assert np.sqrt(np.mean((ends - np.maximum(target, lower)) ** 2)) < 0.15 * noise
+    grad_fn = lambda x, noise, key: x - target + noise * jax.random.normal(key, x.shape)
+    solve = functools.partial(jaxbox.minimize, None, np.full(size, 3), lower, grad_fn=grad_fn)
+    for noise in (1e-3, 1.0):
+        keys = jax.random.split(jax.random.key(0), 20)
+        ends = np.array([solve(args=(noise,), key=key, tol=0, max_steps=3000).x for key in keys])
+        assert np.sqrt(np.mean((ends - np.maximum(target, lower)) ** 2)) < 0.15 * noise
 
 
 @pytest.mark.usefixtures("x64")

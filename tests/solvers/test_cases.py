@@ -11,10 +11,37 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxbox
 from jaxbox import Status, minimize
-from tests.helpers import Spy, exact, hand_loop, rosenbrock
+from tests.helpers import Family, Spy, exact, hand_loop, rosenbrock
 
 pytestmark = pytest.mark.usefixtures("strict")
 gradient_methods = pytest.mark.parametrize("method", [jaxbox.quasi_newton, jaxbox.astr1b])
+
+
+SCALAR = Family(
+    root_at_the_bound=lambda x: x + (x - 0.1) ** 1.5,
+    bowl=lambda x: (x + 1) ** 2,
+    nan_gradient=lambda x: (x - 0.9) ** 4 + 0 * jnp.sqrt(0.95 - x),
+    nan_value=lambda x: jnp.where(x > 0.95, jnp.nan, -jnp.exp(-2 * (x - 0.9) ** 2)),
+    barrier=lambda x: x - 0.05 * jnp.log(x),
+    cosh=jnp.cosh,
+    line=jnp.negative,
+    parabola=lambda x: -x * x,
+    exponential=lambda x: -jnp.exp(x),
+)
+SCALAR_SPY, SCALAR_GRADIENT = Spy(SCALAR), jax.grad(SCALAR)
+TRIPLE = Family(
+    fixed=lambda v: (v[0] - 1) ** 2 + (v[1] - v[0]) ** 2 + jnp.sqrt(v[2]),
+    held=lambda v: jnp.sqrt(v[0]) + rosenbrock(v[1:]),
+    first_only=lambda v: -v[0],
+)
+
+
+def solve_scalar(name, x0, lower, upper, **options):
+    return minimize(SCALAR_SPY, x0, lower, upper, args=(SCALAR.number(name),), **options)
+
+
+def solve_triple(name, x0, lower, upper):
+    return minimize(TRIPLE, x0, lower, upper, args=(TRIPLE.number(name),))
 
 
 def assert_solved(result, expected, atol=0.0):
@@ -32,7 +59,7 @@ def test_integer_input(dtype):
 
 def test_no_evaluation_outside_by_rounding(dtype):
     fun = lambda x: x + (x - 0.1) ** 1.5
-    assert_solved(minimize(fun, 0.5, 0.1, 1), dtype(0.1))
+    assert_solved(solve_scalar("root_at_the_bound", 0.5, 0.1, 1), dtype(0.1))
     for method in (jaxbox.quasi_newton, jaxbox.astr1b):
         path, _ = hand_loop(method(0.1, 1), exact(fun), dtype(0.5), 300)
         assert np.isfinite(jax.vmap(fun)(path)).all()
@@ -40,34 +67,33 @@ def test_no_evaluation_outside_by_rounding(dtype):
 
 
 def test_fixed_variables_with_an_infinite_slope(dtype):
-    fun = lambda v: (v[0] - 1) ** 2 + (v[1] - v[0]) ** 2 + jnp.sqrt(v[2])
-    assert_solved(minimize(fun, [0, 3, 0], [-5, 3, 0], [5, 3, 0]), [2, 3, 0], 1e-4)
-    assert_solved(minimize(fun, [0, 3, 0], [0, 3, 0], [0, 3, 0]), [0, 3, 0])
+    assert_solved(solve_triple("fixed", [0, 3, 0], [-5, 3, 0], [5, 3, 0]), [2, 3, 0], 1e-4)
+    assert_solved(solve_triple("fixed", [0, 3, 0], [0, 3, 0], [0, 3, 0]), [0, 3, 0])
 
 
 def test_infinite_slope_into_an_active_bound(dtype):
-    fun = lambda v: jnp.sqrt(v[0]) + rosenbrock(v[1:])
-    result = minimize(fun, [0.5, -1, 1], [0, None, None], None)
+    result = solve_triple("held", [0.5, -1, 1], [0, None, None], [None] * 3)
     assert_solved(result, [0, 1, 1], 1e-3)
     assert result.x[0] == 0
 
 
 def test_infeasible_start(dtype):
-    fun = Spy(lambda x: (x + 1) ** 2)
-    assert_solved(minimize(fun, -1, 2, None), 2)
-    assert fun.take_points().min() == 2
+    SCALAR_SPY.take_points()
+    assert_solved(solve_scalar("bowl", -1, 2, None), 2)
+    assert SCALAR_SPY.take_points().min() == 2
 
 
-@pytest.mark.parametrize(("lower", "upper"), [(1, -1), (np.nan, 1), (np.inf, np.inf)])
-def test_invalid_bounds(dtype, lower, upper):
+def test_invalid_bounds(dtype):
     fun, x0 = lambda x: jnp.sum(x["w"] ** 2), {"w": jnp.zeros(2)}
-    lower, upper = np.array([0, lower], dtype), np.array([1, upper], dtype)
-    with pytest.raises(ValueError, match=r"\['w'\].*index \(1,\)"):
-        minimize(fun, x0, lower, upper)
-    result = jax.jit(functools.partial(minimize, fun, x0))(lower, upper)
-    assert result.status == Status.INVALID_BOUNDS
-    assert not result.success
-    assert np.isfinite(result.x["w"]).all()
+    traced = jax.jit(functools.partial(minimize, fun, x0))
+    for low, high in ((1, -1), (np.nan, 1), (np.inf, np.inf)):
+        lower, upper = np.array([0, low], dtype), np.array([1, high], dtype)
+        with pytest.raises(ValueError, match=r"\['w'\].*index \(1,\)"):
+            minimize(fun, x0, lower, upper)
+        result = traced(lower, upper)
+        assert result.status == Status.INVALID_BOUNDS
+        assert not result.success
+        assert np.isfinite(result.x["w"]).all()
 
 
 def test_scalar_bounds_on_a_tree(dtype):
@@ -89,15 +115,10 @@ def test_leaving_a_bound(dtype, method):
 
 
 @pytest.mark.parametrize("given_gradient", [False, True])
-@pytest.mark.parametrize("poisons_gradient", [False, True])
-def test_nan_region(dtype, poisons_gradient, given_gradient):
-    def fun(x, centre):
-        if poisons_gradient:
-            return (x - centre) ** 4 + 0 * jnp.sqrt(0.95 - x)
-        return jnp.where(x > 0.95, jnp.nan, -jnp.exp(-2 * (x - centre) ** 2))
-
+@pytest.mark.parametrize("name", ["nan_value", "nan_gradient"])
+def test_nan_region(dtype, name, given_gradient):
     solve = functools.partial(
-        minimize, fun, args=(0.9,), grad_fn=jax.grad(fun) if given_gradient else None
+        solve_scalar, name, grad_fn=SCALAR_GRADIENT if given_gradient else None
     )
     for x0 in (0.0, 0.1, 0.3):
         assert_solved(solve(x0, 0, 2), 0.9, 0.03)
@@ -108,7 +129,7 @@ def test_nan_region(dtype, poisons_gradient, given_gradient):
 
 
 def test_infinite_slope_on_the_bound(dtype):
-    assert_solved(minimize(lambda x: x - 0.05 * jnp.log(x), 0.5, 0, None), 0.05, 1e-3)
+    assert_solved(solve_scalar("barrier", 0.5, 0, None), 0.05, 1e-3)
 
 
 @gradient_methods
@@ -120,7 +141,7 @@ def test_running_on_after_convergence(method):
 
 
 def test_overflow_of_the_squared_gradient():
-    assert_solved(minimize(jnp.cosh, 50, -60, 60), 0, 1e-4)
+    assert_solved(solve_scalar("cosh", 50, -60, 60), 0, 1e-4)
     path, state = hand_loop(jaxbox.astr1b(-60, 60), exact(jnp.cosh), jnp.float32(50), 100)
     assert path[-1] < 40
     assert np.isfinite(state.weights)
@@ -205,9 +226,8 @@ def test_new_data_does_not_recompile(dtype):
 
 
 def test_gradient_ignores_a_variable(dtype):
-    fun = lambda v: -v[0]
-    for x0 in ([1, 0], [-0.5, 0]):
-        assert_solved(minimize(fun, x0, -1, 1), [1, 0])
+    for x0 in ([1, 0, 0.5], [-0.5, 0, 0.5]):
+        assert_solved(solve_triple("first_only", x0, [-1] * 3, [1] * 3), [1, 0, 0.5])
 
 
 @pytest.mark.parametrize("given_gradient", [False, True])
@@ -220,9 +240,9 @@ def test_oscillation_never_ends_above_the_start(dtype, given_gradient):
     assert (jax.vmap(fun)(result.x) <= jax.vmap(fun)(starts)).all()
 
 
-@pytest.mark.parametrize("fun", [jnp.negative, lambda x: -x * x, lambda x: -jnp.exp(x)])
-def test_unbounded_below(dtype, fun):
-    result = minimize(fun, 1, 0, None)
+@pytest.mark.parametrize("name", ["line", "parabola", "exponential"])
+def test_unbounded_below(dtype, name):
+    result = solve_scalar(name, 1, 0, None)
     assert result.status == Status.UNBOUNDED
     assert "unbounded" in result.message
     assert np.isfinite(result.x)

@@ -22,6 +22,8 @@ _SHARE_OF_START, _SHARE_OF_RESIDUALS = 0.3, 0.1
 _POOR, _GOOD, _EXACT = 0.25, 0.75, 0.05
 _SCALE_DECAY, _LEAST_CAUTION = 0.9, 1e-3
 _LOOSEST_SOLVE, _TIGHTEST_SOLVE = 0.1, 1e-3
+_SPENT = 100
+"""In roundings of the residuals. Conjugate gradients stop early, so they cannot vouch."""
 
 
 class GaussNewtonState(NamedTuple):
@@ -139,10 +141,14 @@ def _propose(
 
     step = trees.finite_part(trees.multiply(found.step, units))
     target = geometry.land(base.params, step, base.box, base.layout)
+    is_spent = (found.decrease < (_SPENT * info.eps) ** 2) & (state.factor is None)
     outcome = (found.radius * size, found.length * size, found.decrease * size * size)
     radius, length, predicted = trees.finite_part(outcome)
     return optax.tree.sub(target, point.params), state._replace(
-        assurance=Assurance(found.is_stationary), radius=radius, length=length, predicted=predicted
+        assurance=Assurance(found.is_stationary, is_spent),
+        radius=radius,
+        length=length,
+        predicted=predicted,
     )
 
 
@@ -158,7 +164,7 @@ def gauss_newton(lower: Bound, upper: Bound, *, is_dense: bool) -> Any:
         zeros = optax.tree.zeros_like(params)
         return GaussNewtonState(
             verdict=Verdict(no, no),
-            assurance=Assurance(no),
+            assurance=Assurance(no, no),
             accepted_params=params,
             accepted_grads=zeros,
             size=scalar(-1),

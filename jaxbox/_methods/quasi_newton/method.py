@@ -1,5 +1,6 @@
 """Projected quasi-Newton steps judged by gradients alone, with ASTR1B as their safeguard."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -48,7 +49,9 @@ def _restarted_after_trial(
     )
 
 
-def _propose(point: Point, old: QuasiNewtonState, **_: Any) -> tuple[Packed, QuasiNewtonState]:
+# Outside `jit`, each update would otherwise compile its branches anew.
+@functools.partial(jax.jit, inline=True)
+def _step(point: Point, old: QuasiNewtonState) -> tuple[Packed, QuasiNewtonState]:
     old = _sized(old, point)
     point = point._replace(grads=sizes.felt(old.sizes, point.grads))
     before = point._replace(params=old.accepted_params, grads=old.accepted_grads)
@@ -67,6 +70,10 @@ def _propose(point: Point, old: QuasiNewtonState, **_: Any) -> tuple[Packed, Qua
     return choice.step, state._replace(
         length=choice.length, inverse=inverse, fallback=choice.fallback
     )
+
+
+def _propose(point: Point, old: QuasiNewtonState, **_: Any) -> tuple[Packed, QuasiNewtonState]:
+    return _step(point, old)
 
 
 def _convert(state: QuasiNewtonState, change: Callable[[Tree], Tree]) -> QuasiNewtonState:
