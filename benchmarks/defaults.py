@@ -9,6 +9,7 @@ import jax
 import numpy as np
 import scipy.optimize
 import threadpoolctl
+from tqdm import tqdm
 
 import jaxbox
 from benchmarks.common import geometric_mean, print_setting, print_table
@@ -152,7 +153,7 @@ def on_fits() -> None:
 def on_rescaled() -> None:
     """The tuning set in random units. Right: as low as the same solver gets in plain units."""
     tally, ratios, rng = Tally(), collections.defaultdict(list), np.random.default_rng(0)
-    for problem in map(tuning.load, tuning.NAMES):
+    for problem in map(tuning.load, tqdm(tuning.NAMES)):
         first = exact(problem, problem.start)[0]
         for dtype, (sideways, up) in DECADES.items():
             draws = [

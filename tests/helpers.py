@@ -41,6 +41,11 @@ def hand_loop(optimiser, gradient, x0, steps, **extra_args):
     return path, state
 
 
+def optimised(function):
+    """Jitted with the optimisations that the suite turns off, which only a long run repays."""
+    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 1})
+
+
 def exact(fun):
     return lambda x, key: jax.grad(fun)(x)
 
@@ -50,9 +55,12 @@ class Spy:
 
     def __init__(self, function):
         self.function, self._points = function, []
+        # Jitted, so that every trace has the same callback and shares a compile.
+        keep = lambda x: self._points.append(flat(x))
+        self._report = jax.jit(lambda x: jax.debug.callback(keep, x))
 
     def __call__(self, x, *args):
-        jax.debug.callback(lambda x: self._points.append(flat(x)), x)
+        self._report(x)
         return self.function(x, *args)
 
     def take_points(self):

@@ -97,7 +97,7 @@ def _counted(run: Run) -> Run:
 def advance(run: Run, reading: Reading, update: Update, pauses: bool, setting: Setting) -> Run:
     """Takes in the reading at `next_point`. `pauses` is as in `gains.Outcome`."""
     retreats = find_verdict(run.method) is not None
-    probe = lambda run: stopping.after_probe(run, *reading[:3], retreats, setting)
+    probe = lambda run: stopping.after_probe(run, probes.Probe(*reading[:3]), retreats, setting)
     step = lambda run: _step(run, reading, update, pauses, setting)
     checking = run.check.stage > 0
     probed = control.when(checking, probe, run._replace(method=None))._replace(method=run.method)

@@ -78,6 +78,7 @@ def _counts(
         still_steps=jnp.where(found.next_motion == 0, old.still_steps + one, 0),
         motion=jnp.where(gained, 0, motion),
         failures=jnp.where(gained, 0, old.failures),
+        restarted=old.restarted & ~gained,
         rest=jnp.maximum(old.rest - 1, 0),
     )
 

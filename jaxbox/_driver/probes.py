@@ -29,14 +29,24 @@ class Stage(NamedTuple):
     """Whether it moves, and speaks for, only the variables that have shrunk to nearly nothing."""
 
 
+class Probe(NamedTuple):
+    """What a stage found."""
+
+    x: Packed
+    gradient: Packed
+    value: jax.Array
+
+
 _PLAIN, _REPEAT, _NEAR_ZERO = Stage(), Stage(multiple=0), Stage(near_zero=True)
 _FINE = (_PLAIN, _REPEAT, _NEAR_ZERO, _PLAIN, _PLAIN, _NEAR_ZERO)
 _ROUGH = [Stage(rung, multiple) for rung in (1, 2, 3) for multiple in (1, 2)]
 _STAGES = (_PLAIN, *_FINE, *_ROUGH, *(Stage(3, multiple, True) for multiple in (1, 2)))
 
-# Stages count from 1. Three inward ones follow, which tell a maximum on a bound.
+# Stages count from 1. Three inward ones follow, which tell a maximum or a plateau.
 FIRST, REPEAT, ROUGH, INWARD = 1, 2, 1 + len(_FINE), len(_STAGES)
 END = INWARD + 3
+HOPELESS = 1e3
+"""An excess that no further random move will mend."""
 
 # Moves are shares of a variable's size, some by the bytes of its dtype.
 _FINEST_MOVE = 1e-12
@@ -44,7 +54,7 @@ _SHARE_OF_PEAK = 0.01
 _ALLOWANCE = 10.0
 _ROUGH_MOVES = {4: (0, 4e-6, 1e-5, 3e-5), 8: (0, 1e-9, 1e-7, 1e-5)}
 _NOISY_MOVE, _NOISY_ALLOWANCE = {4: 1e-3, 8: 1e-7}, 1 / 30
-_INWARD_MOVE = 1e-3
+_INWARD_MOVE, _RETREAT = 1e-3, 0.75
 
 
 def _allowance(run: Run) -> float:
@@ -222,8 +232,25 @@ def excess(run: Run, setting: Setting) -> tuple[jax.Array, jax.Array]:
     return most, shrunk > 0
 
 
+def _retreats(run: Run, x: Packed, gradient: Packed, setting: Setting) -> Packed:
+    """Towards zero, since functions saturate far from it.
+
+    They are for the variables that have no effect at `x`, or a steady slope that was too faint to
+    move them.
+    """
+
+    def on_block(x: Any, g: Any, resolution: Any, low: Any, high: Any) -> jax.Array:
+        home = geometry.at_most(geometry.at_least(jnp.zeros_like(x), low), high)
+        is_steady = jnp.abs(g) >= HOPELESS * _allowance(run) * resolution
+        return jnp.where(is_steady & (jnp.sign(g) * (home - x) <= 0), _RETREAT * (home - x), 0)
+
+    return jax.tree.map(on_block, x, gradient, run.check.resolution, *setting.box)
+
+
 def inward_moves(run: Run, setting: Setting) -> Packed:
-    """For the variables that may sit on a maximum: without slope, on a bound or exactly so."""
+    """For the variables that may sit on a plateau, or on a maximum: without slope, on a bound or
+    exactly so.
+    """
 
     def on_block(
         x: Any, g: Any, resolution: Any, peak: Any, finest: Any, low: Any, high: Any
@@ -236,7 +263,9 @@ def inward_moves(run: Run, setting: Setting) -> Packed:
 
     x, gradient, *_ = run.best
     inputs = (run.check.resolution, _peaks(run.gains.peak, setting), finest_moves(setting.layout))
-    return jax.tree.map(on_block, x, gradient, *inputs, *setting.box)
+    longer = lambda move, retreat: jnp.where(abs(retreat) > abs(move), retreat, move)
+    moves = jax.tree.map(on_block, x, gradient, *inputs, *setting.box)
+    return jax.tree.map(longer, moves, _retreats(run, x, gradient, setting))
 
 
 def passed_if(condition: jax.Array, gradient: Packed, run: Run) -> Run:
@@ -251,8 +280,10 @@ def with_moves_if(condition: jax.Array, moves: Packed, run: Run) -> Run:
     return run._replace(check=run.check._replace(scratch=scratch))
 
 
-def after_inward(run: Run, gradient: Packed) -> tuple[jax.Array, Packed]:
-    """Whether the move leads downhill; and else the part of it that may."""
+def after_inward(
+    run: Run, x: Packed, gradient: Packed, setting: Setting
+) -> tuple[jax.Array, Packed]:
+    """Whether the move to `x` leads downhill, and the part that does; or else a move that may."""
 
     def slope(move: jax.Array, g: jax.Array, resolution: jax.Array) -> jax.Array:
         return jnp.where(move == 0, 0, move * g + _allowance(run) * jnp.abs(move) * resolution)
@@ -260,4 +291,9 @@ def after_inward(run: Run, gradient: Packed) -> tuple[jax.Array, Packed]:
     moves = run.check.scratch
     slopes = jax.tree.map(slope, moves, gradient, run.check.resolution)
     (total,) = trees.totals([slopes], dtype=trees.working_dtype(moves))
-    return total < 0, jax.tree.map(lambda move, s: jnp.where(s < 0, move, 0), moves, slopes)
+
+    def following(move: jax.Array, slope: jax.Array, retreat: jax.Array) -> jax.Array:
+        goes_further = (move != 0) & (retreat != 0) & ~(total < 0)
+        return jnp.where(slope < 0, move, jnp.where(goes_further, move + retreat, 0))
+
+    return total < 0, jax.tree.map(following, moves, slopes, _retreats(run, x, gradient, setting))

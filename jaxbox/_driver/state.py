@@ -75,7 +75,9 @@ class Gains(NamedTuple):
     rest: jax.Array
     """Steps to go before short steps may call for another check."""
     escapes: jax.Array
-    """Maxima left so far."""
+    """Maxima and plateaus left so far."""
+    restarted: jax.Array
+    """Whether the method has been made to start afresh since the last gain."""
 
 
 class Check(NamedTuple):
@@ -129,7 +131,7 @@ def watching(x: Packed, value: jax.Array, noisy: Any = False) -> dict[str, Any]:
         "noisy": jnp.asarray(noisy, bool),
         "insists": no,
         "values": Values(value, zero),
-        "gains": Gains(peak, largest, value, count, count, count, zero, count, count, count),
+        "gains": Gains(peak, largest, value, count, count, count, zero, count, count, count, no),
         "check": Check(count, zeros, zeros, no),
     }
 

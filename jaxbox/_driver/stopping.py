@@ -9,12 +9,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxbox._box import geometry
 from jaxbox._box.bounds import Box
 from jaxbox._core import control, trees
 from jaxbox._core.packing import Layout, Packed
 from jaxbox._driver import gains, probes, values
 from jaxbox._driver.gains import Outcome
-from jaxbox._driver.probes import END, FIRST, INWARD, REPEAT, ROUGH
+from jaxbox._driver.probes import END, FIRST, INWARD, REPEAT, ROUGH, Probe
 from jaxbox._driver.result import Status
 from jaxbox._driver.state import RUNNING, Run, Sample, Setting
 from jaxbox._driver.survey import Survey
@@ -28,8 +29,6 @@ _SHORT_STEPS, _REST = 2, 10
 
 _LEAST_MOTION = 100.0
 """In finest moves. A method that fails two checks and moves no more than this is stuck."""
-_HOPELESS = 1e3
-"""An excess that no further random move will mend."""
 _DEEP = 1e-12
 _MOST_ESCAPES = 8
 _RUNAWAY = 1e15
@@ -99,6 +98,12 @@ def _checking_if(due: jax.Array, run: Run) -> Run:
     return run._replace(check=run.check._replace(stage=stage))
 
 
+def _sent_if(condition: jax.Array, x: Packed, run: Run) -> Run:
+    """Has the method set out anew from `x`."""
+    next_x = trees.select(condition, x, run.next_x)
+    return run._replace(next_x=next_x, insists=run.insists | condition)
+
+
 def after_step(run: Run, best: Sample, found: Survey, outcome: Outcome, setting: Setting) -> Run:
     """`run` with its new best point, and either a status, a check to begin, or neither."""
     retreats = outcome.verdict is not None
@@ -112,7 +117,8 @@ def after_step(run: Run, best: Sample, found: Survey, outcome: Outcome, setting:
         vouched = _is_vouched_for(run, found, outcome)
         status = jnp.where(vouched, Status.SUCCESS.value, status)
         run = probes.passed_if(vouched, outcome.sample.gradient, run)
-    run = gains.counted(run, found, outcome, setting)._replace(best=best, status=status)
+    was_sent, run = run.insists, gains.counted(run, found, outcome, setting)
+    run = run._replace(best=best, status=status, insists=jnp.bool(False))
     run = run._replace(values=values.after(run, outcome.sample.objective, outcome.accepted))
     due = _has_stopped(run) | _is_out_of_patience(run, setting)
     if not retreats:
@@ -122,14 +128,18 @@ def after_step(run: Run, best: Sample, found: Survey, outcome: Outcome, setting:
 
     # A method that comes to rest above a trial that it turned down is sent back there.
     at_rest = due | (outcome.accepted & (found.criticality <= setting.tol))
-    returns = control.once(at_rest & values.is_above_best(run, run.values.level) & ~run.insists)
-    run = run._replace(next_x=trees.select(returns, best.x, run.next_x), insists=returns)
-    return _checking_if(due & ~returns, run)
+    returns = control.once(at_rest & values.is_above_best(run, run.values.level) & ~was_sent)
+    return _checking_if(
+        due & ~returns, _sent_if(returns, best.x, run)
+    )
+
+
+def _stands_still(run: Run) -> jax.Array:
+    return (run.gains.motion <= _LEAST_MOTION) & ~run.noisy
 
 
 def _is_last_chance(run: Run, retreats: bool) -> jax.Array:
-    barely_moves = (run.gains.failures > 0) & (run.gains.motion <= _LEAST_MOTION) & ~run.noisy
-    return _has_stopped(run) | (barely_moves & retreats)
+    return _has_stopped(run) | ((run.gains.failures > 0) & _stands_still(run) & retreats)
 
 
 def _needs_more_probes(
@@ -144,22 +154,10 @@ def _needs_more_probes(
     # Roughness is looked for only where it may be what holds the run up.
     travels = run.gains.motion * probes.finest_move(setting.layout) > gains.TRAVEL
     may_be_rough = last_chance | (_is_out_of_patience(run, setting) & ~travels)
-    hopeless = (excess > _HOPELESS) & ~has_shrunk & ~may_be_rough
+    hopeless = (excess > probes.HOPELESS) & ~has_shrunk & ~may_be_rough
     decided = ((excess <= 1) | hopeless) & ~run.noisy & (following != REPEAT)
     last = jnp.where(may_be_rough & ~run.noisy, INWARD, ROUGH)
     return control.once(~decided & (following < last))
-
-
-def _looking_inward(
-    run: Run, old: Run, gradient: Packed, value: jax.Array, setting: Setting
-) -> tuple[jax.Array, jax.Array, Packed]:
-    """Whether the probe found a way down from a maximum; and if not, whether and where to look."""
-    was_inward = old.check.stage >= INWARD
-    downhill, remaining = probes.after_inward(old, gradient)
-    escapes = was_inward & downhill & ~values.hints(run, value, setting).too_high
-    moves = trees.select(was_inward, remaining, probes.inward_moves(run, setting))
-    may_look = ~run.noisy & (run.gains.escapes < _MOST_ESCAPES) & (old.check.stage + 1 < END)
-    return *control.once((escapes, may_look & ~escapes & (trees.max_abs(moves) > 0))), moves
 
 
 def _concluded(
@@ -181,36 +179,56 @@ def _concluded(
     return run._replace(status=status, check=check, gains=counts)
 
 
-def after_probe(
-    old: Run, x: Packed, gradient: Packed, value: jax.Array, retreats: bool, setting: Setting
-) -> Run:
-    """The run after one stage of a check, which took its gradient at `x`."""
+def _is_misled(run: Run, excess: jax.Array, last_chance: jax.Array) -> jax.Array:
+    """A method that stands still on a plain slope is held there by what it has learnt."""
+    return (excess > probes.HOPELESS) & (last_chance | _stands_still(run)) & ~run.gains.restarted
+
+
+def _restarted_if(condition: jax.Array, run: Run) -> Run:
+    counts = run.gains._replace(restarted=run.gains.restarted | condition)
+    return _sent_if(condition, run.best.x, run._replace(gains=counts))
+
+
+def _with_inward_stages(
+    run: Run, old: Run, probe: Probe, may_begin: jax.Array, setting: Setting
+) -> tuple[Run, jax.Array]:
+    """Sends the method down any way that the probe found. Says whether to look (further) inward."""
+    was_inward = old.check.stage >= INWARD
+    downhill, remaining = probes.after_inward(old, probe.x, probe.gradient, setting)
+    escapes = was_inward & downhill & ~values.hints(run, probe.value, setting).too_high
+    moves = trees.select(was_inward, remaining, probes.inward_moves(run, setting))
+    may_look = may_begin & ~run.noisy & (run.gains.escapes < _MOST_ESCAPES)
+    looks = may_look & ~escapes & (old.check.stage + 1 < END) & (trees.max_abs(moves) > 0)
+    escapes, looks = control.once((escapes, looks))
+
+    stage = jnp.where(looks, jnp.maximum(old.check.stage + 1, INWARD), run.check.stage)
+    run = probes.with_moves_if(looks, moves, run._replace(check=run.check._replace(stage=stage)))
+    counts = run.gains._replace(escapes=run.gains.escapes + escapes.astype(jnp.int32))
+    lower = geometry.land(run.best.x, moves, setting.box, setting.layout)
+    return _sent_if(escapes, lower, run._replace(gains=counts)), looks
+
+
+def after_probe(old: Run, probe: Probe, retreats: bool, setting: Setting) -> Run:
+    """The run after one stage of a check."""
     # A slope that changes only across a jump in the value says nothing of the rounding.
-    jumps = values.is_across_a_cliff(old, x, gradient, value)
-    seen = jax.tree.map(lambda g: jnp.where(jumps, jnp.nan, g), gradient)
+    jumps = values.is_across_a_cliff(old, *probe)
+    seen = jax.tree.map(lambda g: jnp.where(jumps, jnp.nan, g), probe.gradient)
     run, last_chance = probes.observed(old, seen, setting), _is_last_chance(old, retreats)
     excess, has_shrunk = probes.excess(run, setting)
     stage = probes.following(run, has_shrunk, setting)
     goes_on = _needs_more_probes(run, stage, excess, has_shrunk, last_chance, setting)
-    stationary, escapes = (excess <= 1) | (old.check.stage >= INWARD), jnp.bool(False)
-
-    if setting.automatic:
-        escapes, looks, moves = _looking_inward(run, old, gradient, value, setting)
-        looks &= stationary & ~goes_on
-        stage = jnp.where(looks, jnp.maximum(old.check.stage + 1, INWARD), stage)
-        run, goes_on = probes.with_moves_if(looks, moves, run), goes_on | looks
-        counts = run.gains._replace(escapes=run.gains.escapes + escapes.astype(jnp.int32))
-        run = run._replace(
-            next_x=trees.select(escapes, x, run.next_x), insists=escapes, gains=counts
-        )
+    stationary, misled = excess <= 1, _is_misled(run, excess, last_chance) & retreats
     if setting.may_hide_noise:
-        run = probes.with_noise_seen(run, gradient, value)
+        run = probes.with_noise_seen(run, probe.gradient, probe.value)
+    run = run._replace(check=run.check._replace(stage=stage))
+    if setting.automatic:
+        run, looks = _with_inward_stages(run, old, probe, (stationary | misled) & ~goes_on, setting)
+        goes_on |= looks
+    run = _restarted_if(misled & ~goes_on & ~run.insists, run)
 
     # Either voids the check, and gives the method a fresh start.
-    void = escapes | (run.noisy & ~old.noisy)
-    run = run._replace(
-        check=run.check._replace(stage=stage), idleness=jnp.where(void, 0, run.idleness)
-    )
+    void = run.insists | (run.noisy & ~old.noisy)
+    run = run._replace(idleness=jnp.where(void, 0, run.idleness))
     passed, failed = control.once((~goes_on & stationary & ~void, (~goes_on & ~stationary) | void))
     return _concluded(run, passed, failed, last_chance & ~void, setting)
 

@@ -58,7 +58,7 @@ class Hints(NamedTuple):
     change: jax.Array | float = math.nan
     """The value here less the accepted point's, if that is clearly not zero."""
     insists: jax.Array | bool = False
-    """Whether the driver chose this point, so that it is to be accepted."""
+    """Whether the driver chose this point, so that the method is to set out from it anew."""
 
 
 HINTS = "jaxbox_hints"

@@ -163,7 +163,7 @@ def trinf(
             unjudged=jnp.bool(False),
         )
         end = control.while_loop(lambda trial: ~trial.settled, attempt, start)
-        unjudged = jnp.where(end.unjudged, criticality, 0)
+        unjudged = jnp.where(end.unjudged & (criticality < jnp.inf), criticality, 0)
         return end.step, TrinfState(end.radius, end.num_trials, curvature_state, unjudged)
 
     return bounded_method(lower, upper, Rule(init, propose, convert))

@@ -112,7 +112,9 @@ def test_a_solve_that_is_not_differentiated_pays_nothing():
     solve = lambda b: jaxbox.minimize(fun, np.zeros(3), -1, 1, args=(b,))
     result = solve(INPUTS[0])
     assert len(fun.take_points()) == result.num_grads
-    assert jax.jit(solve).lower(INPUTS[0]).as_text().count("custom_call") == 0  # No factors.
+    has_factors = lambda function: "lapack" in jax.jit(function).lower(INPUTS[0]).as_text()
+    assert not has_factors(solve)
+    assert has_factors(jax.jacfwd(lambda b: solve(b).x))
 
 
 def scaled_quadratic(rng, size, decades, is_definite=True):

@@ -13,7 +13,7 @@ from benchmarks import peers
 from benchmarks.common import geometric_mean
 from benchmarks.problems import active, minibatch
 from jaxbox._methods.quasi_newton import inverse_hessian, watchdog
-from tests.helpers import Family, exact, hand_loop, rosenbrock
+from tests.helpers import Family, exact, hand_loop, optimised, rosenbrock
 
 each_form = pytest.mark.parametrize("size", [5, 120], ids=["full matrix", "limited memory"])
 
@@ -91,6 +91,14 @@ def test_lands_exactly_on_active_bounds(dtype, size):
         assert (result.x[expected.active_mask > 0] == high).all()
 
 
+def test_variables_that_reach_their_bounds_together_land_exactly(dtype):
+    rng, fun = np.random.default_rng(0), lambda x, target: jnp.sum((x - target) ** 2)
+    for _ in range(200):
+        x0, upper = rng.choice([0, 0.5], 7), dtype(rng.uniform(1, 2))
+        result = jaxbox.minimize(fun, x0, 0, upper, args=(rng.uniform(2, 30),))
+        assert (result.x == upper).all()
+
+
 @each_form
 def test_scales_from_1e_minus_9_to_1e9(dtype, size):
     centre, curvatures = np.linspace(0.5, 1.5, size), np.linspace(1, 30, size)
@@ -164,9 +172,9 @@ def test_additive_noise_is_averaged_away(size):
     target, lower = np.resize([0.5, -1.0], size), np.resize([-np.inf, 0], size)
     grad_fn = lambda x, noise, key: x - target + noise * jax.random.normal(key, x.shape)
     solve = functools.partial(jaxbox.minimize, None, np.full(size, 3), lower, grad_fn=grad_fn)
+    end = optimised(lambda noise, key: solve(args=(noise,), key=key, tol=0, max_steps=3000).x)
     for noise in (1e-3, 1.0):
-        keys = jax.random.split(jax.random.key(0), 20)
-        ends = np.array([solve(args=(noise,), key=key, tol=0, max_steps=3000).x for key in keys])
+        ends = np.array([end(noise, key) for key in jax.random.split(jax.random.key(0), 20)])
         assert np.sqrt(np.mean((ends - np.maximum(target, lower)) ** 2)) < 0.15 * noise
 
 

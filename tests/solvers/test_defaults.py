@@ -96,6 +96,13 @@ def test_the_answer_and_its_cost_do_not_depend_on_units(dtype):
     assert np.exp(np.mean(np.log(ratios))) <= 1.5
 
 
+def test_no_start_leaps_onto_the_plateau(dtype):
+    rng, args = np.random.default_rng(0), (FUNCTIONS.index(_rise), np.ones(3, dtype), dtype(1))
+    for x0 in 10 ** rng.uniform([-1, -1, -1], [2, 0.3, 1], (50, 3)):
+        result = jaxbox.minimize(in_units, x0.astype(dtype), dtype(0), dtype(np.inf), args=args)
+        assert_allclose(result.x[:2], [200, 0.5], rtol=1e-3, err_msg=str(x0))
+
+
 def test_no_budget_returns_a_point_above_one_already_seen():
     spy = Spy(in_units)
     for name in ("dead plateau", "valley at a bound", "decay"):

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxbox
-from tests.helpers import rosenbrock
+from tests.helpers import optimised, rosenbrock
 
 KEY = jax.random.key(0)
 
@@ -17,9 +17,11 @@ def tilted_wells(x):
 
 
 def test_all_rosenbrock_starts_converge(dtype):
-    solve = functools.partial(jaxbox.multistart, rosenbrock, 1024, np.full(10, -2), 2, key=KEY)
-    assert solve(tol=1e-4).all.success.all()
-    assert solve().all.success.all()
+    """In float32 this `tol` is within a few roundings of x, where most variables cannot move."""
+    solve = functools.partial(jaxbox.multistart, rosenbrock, lower=np.full(10, -2), upper=2)
+    count = 8192 if dtype is np.float32 else 1024
+    assert optimised(lambda key: solve(count, key=key, tol=1e-4).all.success)(KEY).all()
+    assert optimised(lambda key: solve(1024, key=key).all.success)(KEY).all()
 
 
 @pytest.mark.parametrize("chunk_size", [None, 3])

@@ -13,7 +13,8 @@ from jaxbox._methods.quasi_newton.watchdog import FAST, PROBE, START
 
 LEAST_GROWTH, _CONCAVE_GROWTH, _MOST_GROWTH = 2.0, 10.0, 100.0
 _LEAST_CUT, MOST_CUT, _NON_FINITE_CUT = 0.5, 0.1, 0.25
-_STEADY_SLOPE, _POOR_SHARE = 0.1, 0.25
+_STEADY_SLOPE, _POOR_SHARE, _LONG_MOVE = 0.1, 0.25, 4.0
+_NEARLY_ALL = 0.99
 
 
 def growth(secant: Secant) -> jax.Array:
@@ -43,12 +44,16 @@ def _next_radius(
     return jnp.clip(radius, info.tiny, info.max / 4)
 
 
-def _leaps(secant: Secant, hints: Hints) -> jax.Array:
-    """Whether the step ends where a slope has died, having gained little of what it promised.
+def _leaps(state: QuasiNewtonState, secant: Secant, hints: Hints) -> jax.Array:
+    """Whether the step ends where a slope has died, and not because it found a minimum.
 
-    A cubic through such values and slopes is lowest on the way.
+    If it gained little of what it promised, a cubic through the values and slopes is lowest on
+    the way. If it was long and the radius set its length, it aimed at no minimum.
     """
-    return (secant.dies > 0) & (hints.change > _POOR_SHARE * secant.slope)
+    gains_little = (secant.dies > 0) & (hints.change > _POOR_SHARE * secant.slope)
+    return gains_little | (
+        (secant.dies > _LONG_MOVE) & (state.length >= _NEARLY_ALL * state.radius)
+    )
 
 
 def is_steady(secant: Secant) -> jax.Array:
@@ -56,11 +61,11 @@ def is_steady(secant: Secant) -> jax.Array:
 
 
 def _passes(state: QuasiNewtonState, secant: Secant, hints: Hints) -> jax.Array:
-    gains = (secant.decreases | (hints.change < 0)) & ~_leaps(secant, hints)
+    gains = (secant.decreases | (hints.change < 0)) & ~_leaps(state, secant, hints)
     # Variables whose slopes change as soon as they double are truly small, and go back.
     gains &= ~state.sizes.trying | is_steady(secant) | (state.radius > 1)
     # After a step lost to rounding, any move is welcome: it shakes `x` off a bad float.
-    welcome = (state.watchdog.mode != FAST) | state.verdict.lost | hints.insists
+    welcome = (state.watchdog.mode != FAST) | state.verdict.lost
     return control.once(secant.finite & (gains | welcome) & jnp.logical_not(hints.too_high))
 
 
@@ -70,12 +75,11 @@ def judged(
     """Accepts or rejects `point`, and sets the radius and the mode that follow from that."""
     starting, fast = state.watchdog.mode == START, state.watchdog.mode == FAST
     passed, hints = _passes(state, secant, point.hints), point.hints
-    state = state._replace(length=jnp.where(hints.insists, secant.length, state.length))
     overshoot = jnp.where(secant.finite & ~passed, secant.slope_ratio, 0)
     # If a shorter step overshoots as badly, the gradient at its start may be the one at fault.
     suspect = (state.overshoot < 0) & (overshoot < state.overshoot / 2)
     recalled = state.watchdog.wants_probe(state.length)
-    accepted = control.once(passed & (~recalled | (hints.change < 0) | hints.insists))
+    accepted = control.once(passed & (~recalled | (hints.change < 0)))
     moved, probe_next = secant.step_size > 0, control.once(recalled | suspect)
     report = watchdog.Report(
         accepted, moved, probe_next, secant.criticality, state.length, secant.discrepancy

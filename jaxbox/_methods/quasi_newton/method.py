@@ -25,6 +25,11 @@ from jaxbox._methods.quasi_newton.watchdog import FAST, PROBE, START
 _FIRST_RADIUS = 0.02
 
 
+def _restarted_if(condition: Any, state: QuasiNewtonState) -> QuasiNewtonState:
+    fresh = watchdog.init(state.radius.dtype)
+    return state._replace(watchdog=trees.select(condition, fresh, state.watchdog))
+
+
 def _sized(state: QuasiNewtonState, point: Point) -> QuasiNewtonState:
     """Guesses the sizes at the start, and once more after trying out the smallest."""
 
@@ -43,16 +48,14 @@ def _restarted_after_trial(
     """The smallest variables have been tried out once their slopes change. A short step follows."""
     steady = state.verdict.accepted & is_steady(secant) & (secant.criticality > 0)
     over = control.once(state.sizes.trying & (old.watchdog.mode != START) & ~steady)
-    return state._replace(
-        radius=jnp.where(over, _FIRST_RADIUS**2 * old.length, state.radius),
-        watchdog=trees.select(over, watchdog.init(state.radius.dtype), state.watchdog),
-    )
+    radius = jnp.where(over, _FIRST_RADIUS**2 * old.length, state.radius)
+    return _restarted_if(over, state._replace(radius=radius))
 
 
 # Outside `jit`, each update would otherwise compile its branches anew.
 @functools.partial(jax.jit, inline=True)
 def _step(point: Point, old: QuasiNewtonState) -> tuple[Packed, QuasiNewtonState]:
-    old = _sized(old, point)
+    old = _sized(_restarted_if(point.hints.insists, old), point)
     point = point._replace(grads=sizes.felt(old.sizes, point.grads))
     before = point._replace(params=old.accepted_params, grads=old.accepted_grads)
     after = point._replace(grads=usable(point.grads, before.grads))

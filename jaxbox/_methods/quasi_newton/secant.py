@@ -1,6 +1,6 @@
 """What two gradients say about the step between them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ _DEAD_SLOPE = 1e-3
 class Secant(NamedTuple):
     step: Packed
     change: Packed
-    """The gradient's change on the variables that moved, so that held ones do not pollute H."""
+    """The gradient's change, but for variables that stayed on a bound, which would pollute H."""
     slope: jax.Array
     """gᵀs at the step's start."""
     curvature: jax.Array
@@ -36,7 +36,7 @@ class Secant(NamedTuple):
     length: jax.Array
     """The step's ∞-norm."""
     dies: jax.Array
-    """Positive if some variable's slope has vanished along the step."""
+    """The longest move, relative to the variable or its size, along which a slope has vanished."""
 
     @property
     def finite(self) -> jax.Array:
@@ -77,6 +77,11 @@ def usable(grads: Packed, previous: Packed) -> Packed:
     return jax.tree.map(on_leaf, grads, previous)
 
 
+def _fatal_move(step: Any, start: Any, size: Any, new: Any, old: Any) -> jax.Array:
+    move = jnp.abs(step) * size / geometry.at_least(jnp.abs(start), size)
+    return jnp.where(jnp.abs(new) < _DEAD_SLOPE * jnp.abs(old), move, 0)
+
+
 def secant_between(
     base: Point, point: Point, grads: Packed, sizes: Packed, repeated: jax.Array
 ) -> Secant:
@@ -92,19 +97,16 @@ def secant_between(
         *(trees.multiply(g, sizes) for g in (base.grads, grads)),
     )
     chi = geometry.chi(point.grads, point.params, point.box)
-    change = jax.tree.map(
-        lambda s, c, new, old: jnp.where(jnp.where(repeated, c, s) == 0, 0, new - old),
-        step,
-        chi,
-        new,
-        old,
-    )
+
+    def felt_change(s: Any, c: Any, new: Any, old: Any, below: Any, above: Any) -> jax.Array:
+        held = (s == 0) & ((below == 0) | (above == 0))
+        return jnp.where(jnp.where(repeated, c == 0, held), 0, new - old)
+
+    change = jax.tree.map(felt_change, step, chi, new, old, *point.box)
     size = lambda tree: jax.tree.map(jnp.abs, tree)
     free_slopes = jax.tree.map(lambda c, g: jnp.where(c > 0, jnp.abs(g), 0), chi, point.grads)
     slopes, products = trees.multiply(old, step), trees.multiply(step, change)
-    dead = jax.tree.map(
-        lambda s, new, old: (s != 0) & (jnp.abs(new) < _DEAD_SLOPE * jnp.abs(old)), step, new, old
-    )
+    dead = jax.tree.map(_fatal_move, step, base.params, sizes, new, old)
     sums = [
         slopes,
         products,

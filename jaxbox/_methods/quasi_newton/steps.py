@@ -49,7 +49,9 @@ def _drawn_in(
     normal = jax.tree.map(jnp.divide, excess, initial)
     along = times_h(normal)
     depth, reach = trees.dots((normal, excess), (normal, along))
-    return trees.axpy(jnp.where((reach > 0) & (reach < jnp.inf), -depth / reach, 0), along, step)
+    share = 1 - float(jnp.finfo(depth.dtype).eps) ** 0.5  # Clipping the rest lands exactly.
+    pull = jnp.where((reach > 0) & (reach < jnp.inf), -share * depth / reach, 0)
+    return trees.axpy(pull, along, step)
 
 
 def _candidates(
