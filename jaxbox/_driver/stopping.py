@@ -1,7 +1,7 @@
 """How a run ends. Every status is decided here.
 
 A run that meets `tol` ends at once. One that stops gaining has its best point checked (see
-`probes`). It ends if that is stationary, or if it is not and the method no longer moves.
+`probes`). It ends if that is stationary, or if it is not and the method is getting nowhere.
 """
 
 from typing import Any
@@ -30,7 +30,7 @@ _SHORT_STEPS, _REST = 2, 10
 _LEAST_MOTION = 100.0
 """In finest moves. A method that fails two checks and moves no more than this is stuck."""
 _DEEP = 1e-12
-_MOST_ESCAPES = 8
+_MOST_ESCAPES, _MOST_FAILURES = 8, 2
 _RUNAWAY = 1e15
 
 
@@ -129,9 +129,7 @@ def after_step(run: Run, best: Sample, found: Survey, outcome: Outcome, setting:
     # A method that comes to rest above a trial that it turned down is sent back there.
     at_rest = due | (outcome.accepted & (found.criticality <= setting.tol))
     returns = control.once(at_rest & values.is_above_best(run, run.values.level) & ~was_sent)
-    return _checking_if(
-        due & ~returns, _sent_if(returns, best.x, run)
-    )
+    return _checking_if(due & ~returns, _sent_if(returns, best.x, run))
 
 
 def _stands_still(run: Run) -> jax.Array:
@@ -139,7 +137,11 @@ def _stands_still(run: Run) -> jax.Array:
 
 
 def _is_last_chance(run: Run, retreats: bool) -> jax.Array:
-    return _has_stopped(run) | ((run.gains.failures > 0) & _stands_still(run) & retreats)
+    # Only values can show that a method which still moves is getting nowhere, as on an asymptote.
+    drifts = (run.gains.failures >= _MOST_FAILURES) & jnp.isfinite(run.values.level) & ~run.noisy
+    return _has_stopped(run) | (
+        (drifts | ((run.gains.failures > 0) & _stands_still(run))) & retreats
+    )
 
 
 def _needs_more_probes(

@@ -27,18 +27,25 @@ def ceiling_above(value: jax.Array) -> jax.Array:
     return jnp.where(jnp.isfinite(value), jnp.minimum(value + rounding_of(value), largest), largest)
 
 
+def _clear_difference(run: Run) -> jax.Array:
+    level = run.values.level
+    return _SHARE_OF_VALUE * jnp.abs(level) + _SHARE_OF_GAIN * (run.ceiling - level)
+
+
 def margin(run: Run) -> jax.Array:
     """The least difference between two values that means something."""
     level, noise = run.values
-    clear = _SHARE_OF_VALUE * jnp.abs(level) + _SHARE_OF_GAIN * (run.ceiling - level)
-    return control.once(rounding_of(level) + jnp.minimum(4 * noise, clear))
+    return control.once(rounding_of(level) + jnp.minimum(4 * noise, _clear_difference(run)))
 
 
 def hints(run: Run, value: jax.Array, setting: Setting) -> Hints:
     """Under noise only the start's value is a limit, since no direction is sure to descend."""
-    change = jnp.where(run.noisy, jnp.nan, value - run.values.level)
-    too_high = (value > run.ceiling) | (change > margin(run))
-    clear_change = jnp.where(jnp.abs(change) > margin(run), change, jnp.nan)
+    change, tie = jnp.where(run.noisy, jnp.nan, value - run.values.level), margin(run)
+    if not setting.automatic:
+        # The lowest float nearby may miss `tol`. Once steps are lost, let the method climb off it.
+        tie = jnp.where(run.idleness > 0, jnp.fmax(tie, _clear_difference(run)), tie)
+    too_high = (value > run.ceiling) | (change > tie)
+    clear_change = jnp.where(jnp.abs(change) > tie, change, jnp.nan)
     return Hints(setting.scale, too_high, clear_change, run.insists)
 
 

@@ -133,6 +133,15 @@ def test_the_foot_of_a_cliff_is_no_solution(dtype):
         assert bool(result.success) == np.isclose(result.x, 9), edge
 
 
+def test_a_run_along_an_asymptote_ends_soon_after_its_value_settles(dtype):
+    """The least value, 100, is approached but never reached as x[1] / x[2] vanishes."""
+    fun = lambda x: 100 + (x[0] - 3) ** 2 + (x[0] + x[1] + 1) / (x[2] + x[1] / x[0])
+    for x0 in 10 ** np.random.default_rng(0).uniform(-1, 1, (20, 3)):
+        result = jaxbox.minimize(fun, x0, 1e-5, None)
+        assert result.value < 100.001
+        assert result.num_grads < 400
+
+
 def test_a_finite_box_is_never_unbounded():
     fun = lambda x: (x[1] - 40) ** 2 - jnp.exp(x[0])
     result = jaxbox.minimize(fun, [75.0, 0], 0, 75, method=jaxbox.astr1b, max_steps=2)

@@ -17,11 +17,13 @@ def tilted_wells(x):
 
 
 def test_all_rosenbrock_starts_converge(dtype):
-    """In float32 this `tol` is within a few roundings of x, where most variables cannot move."""
-    solve = functools.partial(jaxbox.multistart, rosenbrock, lower=np.full(10, -2), upper=2)
-    count = 8192 if dtype is np.float32 else 1024
-    assert optimised(lambda key: solve(count, key=key, tol=1e-4).all.success)(KEY).all()
-    assert optimised(lambda key: solve(1024, key=key).all.success)(KEY).all()
+    solve = functools.partial(jaxbox.multistart, rosenbrock, lower=-2, upper=2)
+    rounds = np.random.default_rng(0).uniform(-2, 2, (8, 1024, 10)).astype(dtype)
+    meets_tol = optimised(lambda starts: solve(starts, tol=1e-4).all.success)
+    assert meets_tol(rounds[0]).all()
+    assert optimised(lambda starts: solve(starts).all.success)(rounds[0]).all()
+    # In float32 this `tol` is a few roundings from the answer, where most variables cannot move.
+    assert sum((~meets_tol(starts)).sum() for starts in rounds) <= 1
 
 
 @pytest.mark.parametrize("chunk_size", [None, 3])

@@ -58,7 +58,9 @@ def _log(values: jax.Array) -> jax.Array:
     return jnp.log(jnp.where(_is_known(values), values, 1))
 
 
-def _typical(point: Point, stated: Packed, slopes: Packed, is_full: bool) -> _Typical:
+def _typical(
+    point: Point, stated: Packed, slopes: Packed, is_full: bool, has_moved: jax.Array
+) -> _Typical:
     def terms(size: jax.Array, slope: jax.Array, x: jax.Array, low: Any, high: Any) -> Any:
         sloped = _is_known(slope)
         both = sloped & _is_known(size)
@@ -80,7 +82,9 @@ def _typical(point: Point, stated: Packed, slopes: Packed, is_full: bool) -> _Ty
     by_sizes = -2 * (ab - a * b) - (aa - a * a)
     by_slopes = jnp.maximum((_log(steepest) - all_b) ** 2 / 2 - _CHANCE_SPREAD, 0)
     # A full matrix soon corrects wrong sizes, so a few variables get the benefit of the doubt.
-    doubt = jnp.where((sloped <= _FEW) & is_full, jnp.minimum(sized * _DOUBT_EACH, _FEW), 0)
+    # After steps they get it all, since a slope may then be small for being near its minimum.
+    doubt = jnp.where(has_moved, jnp.inf, jnp.minimum(sized * _DOUBT_EACH, _FEW))
+    doubt = jnp.where((sloped <= _FEW) & is_full, doubt, 0)
     differ = sized * by_sizes + (sloped - sized) * by_slopes + doubt > _LEAST_EVIDENCE * sloped
 
     common = jnp.where(largest > 0, largest, jnp.where(widest <= _WIDEST_RELATIVE_BOX, widest, 1))
@@ -103,7 +107,7 @@ def guess(point: Point, may_try: jax.Array, is_full: bool) -> Sizes:
     stated = jax.tree.map(lambda scale, size: jnp.where(scale > 0, scale, size), given, stated)
     slope_of = lambda g, low, high: jnp.where(high > low, jnp.abs(g), 0)
     slopes = jax.tree.map(slope_of, point.grads, *point.box)
-    typical = _typical(point, stated, slopes, is_full)
+    typical = _typical(point, stated, slopes, is_full, ~may_try | point.hints.insists)
 
     def on_block(scale: jax.Array, size: jax.Array, slope: jax.Array) -> jax.Array:
         by_start = _log(size) - typical.log_size
