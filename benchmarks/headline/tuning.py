@@ -17,23 +17,23 @@ def measure(problem: Problem) -> dict[str, list[tuple[float, bool]]]:
     """For each run: its gradients, or NaN if unsolved, and whether it ended above its start."""
     exact, grad_fn = jax.jit(jax.value_and_grad(problem.fun)), with_noise(jax.grad(problem.fun))
 
-    def run(fun: Any, level: float, seed: int) -> tuple[float, bool]:
+    def run(fun: Any, level: float = 0.0, **options: Any) -> tuple[float, bool]:
         start = (fun, problem.x0, problem.lower, problem.upper)
-        key = jax.random.key(seed)
-        result = jaxbox.minimize(
-            *start, grad_fn=grad_fn, args=(level,), key=key, tol=TOL, max_steps=LIMIT
-        )
+        result = jaxbox.minimize(*start, tol=TOL, max_steps=LIMIT, **options)
         value, grad = map(np.asarray, exact(result.x))
         solved = problem.criticality(np.asarray(result.x), grad) <= (2 * TOL if level else TOL)
         return float(result.num_grads) if solved else np.nan, bool(value > exact(problem.start)[0])
 
+    def noisy(fun: Any, level: float, seed: int) -> tuple[float, bool]:
+        return run(fun, level, grad_fn=grad_fn, args=(level,), key=jax.random.key(seed))
+
     fun = lambda x, level: problem.fun(x)
     return {
         "SciPy": [(peers.scipy_gradients(problem, exact, TOL, LIMIT), False)],
-        "jaxbox": [run(fun, 0.0, 0)],
-        "jaxbox, fun=None": [run(None, 0.0, 0)],
-        "5% noise": [run(fun, NOISE, seed) for seed in range(SEEDS)],
-        "5% noise, fun=None": [run(None, NOISE, seed) for seed in range(SEEDS)],
+        "jaxbox": [run(problem.fun)],
+        "jaxbox, fun=None": [noisy(None, 0.0, 0)],
+        "5% noise": [noisy(fun, NOISE, seed) for seed in range(SEEDS)],
+        "5% noise, fun=None": [noisy(None, NOISE, seed) for seed in range(SEEDS)],
     }
 
 

@@ -139,9 +139,8 @@ def _stands_still(run: Run) -> jax.Array:
 def _is_last_chance(run: Run, retreats: bool) -> jax.Array:
     # Only values can show that a method which still moves is getting nowhere, as on an asymptote.
     drifts = (run.gains.failures >= _MOST_FAILURES) & jnp.isfinite(run.values.level) & ~run.noisy
-    return _has_stopped(run) | (
-        (drifts | ((run.gains.failures > 0) & _stands_still(run))) & retreats
-    )
+    is_stuck = (run.gains.failures > 0) & _stands_still(run)
+    return _has_stopped(run) | ((drifts | is_stuck) & retreats)
 
 
 def _needs_more_probes(
@@ -274,6 +273,7 @@ def reopened(run: Run, retreats: bool, setting: Setting) -> Run:
         idleness=afresh(run.idleness),
         gains=run.gains._replace(
             failures=afresh(run.gains.failures),
+            restarted=was_running & run.gains.restarted,
             still_steps=afresh(run.gains.still_steps),
             quiet_steps=afresh(run.gains.quiet_steps),
         ),

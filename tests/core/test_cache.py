@@ -26,8 +26,9 @@ def distance(x, target):
     return jnp.sum((x - target) ** 2)
 
 
-def solve(fun, **options):
-    return jaxbox.minimize(fun, X0, -9, 9, **options).x
+def solve(fun, method=jaxbox.astr1b, **options):
+    """The cache is the same for every method, and this one compiles soonest."""
+    return jaxbox.minimize(fun, X0, -9, 9, method=method, **options).x
 
 
 @pytest.fixture
@@ -176,6 +177,12 @@ def test_a_loop_over_data_sets_compiles_once_and_frees_them(name, compiles):
         del data
         gc.collect()
         assert reference() is None
+    assert len(compiles) <= 1
+
+
+def test_the_default_method_compiles_once_too(compiles):
+    for t in (1.0, 2.0):
+        assert_allclose(jaxbox.minimize(FRESH["lambda"](jnp.full(2, t)), X0).x, t, atol=1e-3)
     assert len(compiles) <= 1
 
 

@@ -25,10 +25,14 @@ def closed_form(b, lower, upper):
     return x, quadratic(x, b), jnp.array(MATRIX) @ x - b, x**2
 
 
-@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+def in_both_modes(function, argnums=0):
+    """In one program, so that XLA compiles the solve once."""
+    return jax.jit(lambda *x: [mode(function, argnums)(*x) for mode in (jax.jacfwd, jax.jacrev)])
+
+
 @pytest.mark.parametrize("method", [jaxbox.quasi_newton, jaxbox.astr1b])
 @pytest.mark.usefixtures("strict")
-def test_every_output_matches_the_closed_form(dtype, method, mode):
+def test_every_output_matches_the_closed_form(dtype, method):
     def solve(b, lower, upper):
         fun = lambda x, b: (quadratic(x, b), x**2)
         result = jaxbox.minimize(
@@ -37,7 +41,7 @@ def test_every_output_matches_the_closed_form(dtype, method, mode):
         return result.x, result.value, result.grad, result.aux
 
     inputs = [jnp.array(array.tolist()) for array in INPUTS]
-    actual, expected = (mode(f, argnums=(0, 1, 2))(*inputs) for f in (solve, closed_form))
+    actual, expected = (in_both_modes(f, (0, 1, 2))(*inputs) for f in (solve, closed_form))
     jax.tree.map(
         functools.partial(assert_allclose, atol=1e-3 if dtype is np.float32 else 1e-6),
         actual,
@@ -52,6 +56,7 @@ def test_closed_over_values_against_finite_differences(given_gradient):
     f.c = 0.01  # Convex, so that nearby problems have nearby solutions.
 
     @jax.jit
+    @jax.value_and_grad
     def outer(theta):
         fun = lambda x: (
             f(x["v"]) + theta[0] * jnp.sum(x["v"] ** 4) + (x["s"] - theta[1] * x["v"][1]) ** 2
@@ -65,9 +70,9 @@ def test_closed_over_values_against_finite_differences(given_gradient):
         return jnp.sum(jnp.sin(x["v"])) + x["s"]
 
     theta = np.array([0.05, 0.7, 0.3])
-    differences = [(outer(theta + h) - outer(theta - h)) / 2e-5 for h in 1e-5 * np.eye(3)]
+    differences = [(outer(theta + h)[0] - outer(theta - h)[0]) / 2e-5 for h in 1e-5 * np.eye(3)]
     assert np.abs(differences).min() > 1e-3
-    assert_allclose(jax.grad(outer)(theta), differences, rtol=1e-6)
+    assert_allclose(outer(theta)[1], differences, rtol=1e-6)
 
 
 @pytest.mark.usefixtures("x64")
@@ -77,13 +82,12 @@ def test_second_derivatives_under_vmap():
     assert_allclose(jax.vmap(jax.hessian(root))(t), (t < 8) * -2 / 9 * t ** (-5 / 3), atol=1e-9)
 
 
-@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
-def test_infinite_slope_on_a_held_variable(mode):
+def test_infinite_slope_on_a_held_variable():
     def solve(t):
         result = jaxbox.minimize(lambda x: (x[0] - t) ** 2 + jnp.sqrt(x[1]), [0, 0], 0, None)
         return jnp.append(result.x, result.value)
 
-    assert_allclose(mode(solve)(1.5), [1, 0, 0], atol=1e-4)
+    assert_allclose(in_both_modes(solve)(1.5), [[1, 0, 0]] * 2, atol=1e-4)
 
 
 @pytest.mark.usefixtures("x64")
@@ -162,9 +166,7 @@ def test_a_success_just_short_of_an_active_bound_moves_with_it_in_any_units():
         start = (1 - 1e-3) * unit
         return jaxbox.minimize(fun, start, 0, upper * unit, method=optax.sgd(0.0), tol=1e9).x / unit
 
-    both = jax.jit(
-        lambda *inputs: [mode(solve, (0, 1))(*inputs) for mode in (jax.jacfwd, jax.grad)]
-    )
+    both = in_both_modes(solve, (0, 1))
     for unit in (1e-6, 1.0, 1e6):
         assert_allclose(both(1.1, 1.0, unit), [[0, 1], [0, 1]], atol=1e-5)
         assert_allclose(both(0.999, 1.0, unit), [[1, 0], [1, 0]], atol=1e-5)

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import jaxbox
 from jaxbox import Status
+from tests.helpers import Family
 
 RNG = np.random.default_rng(0)
 MATRIX, TARGET = RNG.standard_normal((2000, 3)), 50 * RNG.standard_normal(2000) + 100
@@ -119,25 +120,37 @@ def test_noise_without_a_key_is_no_ground_for_success():
     assert_allclose(result.x, 2, atol=0.3)
 
 
+TRAPS = Family(
+    tiny=lambda x, _: (x[0] * 1e9 - x[1]) ** 2 + (x[1] - 3) ** 2,
+    cliff=lambda x, edge: jnp.where(x[0] > edge, 60 + 3 * (x[0] - 9) ** 2, (x[0] - 9) ** 2),
+    asymptote=lambda x, _: 100 + (x[0] - 3) ** 2 + (x[0] + x[1] + 1) / (x[2] + x[1] / x[0]),
+)
+
+
+def solve_trap(name, x0, lower=-np.inf, edge=0.0):
+    """Variables that `x0` leaves out are fixed at 0."""
+    x0, lower, upper = (
+        np.pad(v + np.zeros(len(x0)), (0, 3 - len(x0))) for v in (x0, lower, np.inf)
+    )
+    return jaxbox.minimize(TRAPS, x0, lower, upper, args=(TRAPS.number(name), float(edge)))
+
+
 def test_a_start_far_too_large_does_not_loosen_the_test(dtype):
-    fun = lambda x: (x[0] * 1e9 - x[1]) ** 2 + (x[1] - 3) ** 2
-    result = jaxbox.minimize(fun, [1.0, 1.0], None, None)
-    assert bool(result.success) == np.allclose(result.x, [3e-9, 3], rtol=1e-3, atol=0)
+    result = solve_trap("tiny", [1.0, 1.0])
+    assert bool(result.success) == np.allclose(result.x[:2], [3e-9, 3], rtol=1e-3, atol=0)
 
 
 def test_the_foot_of_a_cliff_is_no_solution(dtype):
     """As where a loose ODE solver changes its steps: the value and the slope both jump."""
-    fun = lambda x, edge: jnp.where(x > edge, 60 + 3 * (x - 9) ** 2, (x - 9) ** 2)
     for edge in np.linspace(2, 7, 20, dtype=dtype):
-        result = jaxbox.minimize(fun, 1.0, None, None, args=(edge,))
-        assert bool(result.success) == np.isclose(result.x, 9), edge
+        result = solve_trap("cliff", [1.0], edge=edge)
+        assert bool(result.success) == np.isclose(result.x[0], 9), edge
 
 
 def test_a_run_along_an_asymptote_ends_soon_after_its_value_settles(dtype):
-    """The least value, 100, is approached but never reached as x[1] / x[2] vanishes."""
-    fun = lambda x: 100 + (x[0] - 3) ** 2 + (x[0] + x[1] + 1) / (x[2] + x[1] / x[0])
+    """The value nears 100 as x[2] grows, and never reaches it."""
     for x0 in 10 ** np.random.default_rng(0).uniform(-1, 1, (20, 3)):
-        result = jaxbox.minimize(fun, x0, 1e-5, None)
+        result = solve_trap("asymptote", x0, lower=1e-5)
         assert result.value < 100.001
         assert result.num_grads < 400
 

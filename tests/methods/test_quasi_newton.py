@@ -76,15 +76,25 @@ def test_a_step_that_meets_a_bound_in_a_narrow_valley_still_descends():
         assert result.num_grads < 30
 
 
+SHARED = Family(
+    squares=lambda x, matrix, target: jnp.sum((matrix @ x - target) ** 2) / x.size,
+    barrier=lambda x, _, weights: jnp.sum(x - weights[: x.size] * jnp.log(x)),
+)
+
+
+def solve_shared(name, x0, lower, upper, matrix, target):
+    """The data have twice as many rows as there are variables."""
+    box = np.array([lower, upper], float)
+    return jaxbox.minimize(SHARED, x0, *box, args=(SHARED.number(name), matrix, target))
+
+
 @each_form
 def test_lands_exactly_on_active_bounds(dtype, size):
-    rng = np.random.default_rng(size)
-    fun = lambda x, matrix, target: jnp.sum((matrix @ x - target) ** 2) / size
-    low, high = dtype(-0.1), dtype(0.3)
+    rng, low, high = np.random.default_rng(size), dtype(-0.1), dtype(0.3)
     for _ in range(10):
         data = rng.standard_normal((2 * size, size)), 2 * rng.standard_normal(2 * size)
         expected = scipy.optimize.lsq_linear(*data, (low, high), method="bvls")
-        result = jaxbox.minimize(fun, np.zeros(size), low, high, args=data)
+        result = solve_shared("squares", np.zeros(size), low, high, *data)
         assert result.success
         assert_allclose(result.x, expected.x, atol=2e-3)
         assert (result.x[expected.active_mask < 0] == low).all()
@@ -92,11 +102,20 @@ def test_lands_exactly_on_active_bounds(dtype, size):
 
 
 def test_variables_that_reach_their_bounds_together_land_exactly(dtype):
-    rng, fun = np.random.default_rng(0), lambda x, target: jnp.sum((x - target) ** 2)
+    rng = np.random.default_rng(0)
     for _ in range(200):
-        x0, upper = rng.choice([0, 0.5], 7), dtype(rng.uniform(1, 2))
-        result = jaxbox.minimize(fun, x0, 0, upper, args=(rng.uniform(2, 30),))
-        assert (result.x == upper).all()
+        x0, upper = rng.choice([0, 0.5], 5), dtype(rng.uniform(1, 2))
+        data = np.eye(10, 5), np.full(10, rng.uniform(2, 30))
+        assert (solve_shared("squares", x0, 0, upper, *data).x == upper).all()
+
+
+@each_form
+def test_barrier_at_every_bound(dtype, size):
+    weights = np.geomspace(1e-3, 1, size)
+    data = np.zeros((2 * size, size)), np.tile(weights, 2)
+    result = solve_shared("barrier", np.full(size, 2.0), 0, np.inf, *data)
+    assert result.success
+    assert_allclose(result.x, weights, rtol=0.1)
 
 
 @each_form
@@ -115,14 +134,6 @@ def test_scales_from_1e_minus_9_to_1e9(dtype, size):
                 assert result.success, (height, width)
                 assert result.num_grads < 150
                 assert_allclose(result.x / width, centre, atol=1e-3)
-
-
-@each_form
-def test_barrier_at_every_bound(dtype, size):
-    weights = np.geomspace(1e-3, 1, size)
-    result = jaxbox.minimize(lambda x: jnp.sum(x - weights * jnp.log(x)), np.full(size, 2), 0, None)
-    assert result.success
-    assert_allclose(result.x, weights, rtol=0.1)
 
 
 @pytest.mark.parametrize("size", [10_000, 200_000])

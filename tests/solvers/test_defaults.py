@@ -66,8 +66,9 @@ def in_units(x, number, units, height):
     return height * jax.lax.switch(number, FUNCTIONS, x / units)
 
 
-def solve(name, dtype, units=1.0, height=1.0, fun=in_units, **options):
+def solve(name, dtype, units=1.0, height=1.0, fun=in_units, start=None, **options):
     function, *vectors, answer = KINDS[name]
+    vectors[0] = vectors[0] if start is None else start
     units = np.broadcast_to(units, 3).astype(dtype)
     x0, lower, upper = (units * np.array(vector, dtype) for vector in vectors)
     args = (FUNCTIONS.index(function), units, dtype(height))
@@ -96,11 +97,9 @@ def test_the_answer_and_its_cost_do_not_depend_on_units(dtype):
     assert np.exp(np.mean(np.log(ratios))) <= 1.5
 
 
-def test_no_start_leaps_onto_the_plateau(dtype):
-    rng, args = np.random.default_rng(0), (FUNCTIONS.index(_rise), np.ones(3, dtype), dtype(1))
-    for x0 in 10 ** rng.uniform([-1, -1, -1], [2, 0.3, 1], (50, 3)):
-        result = jaxbox.minimize(in_units, x0.astype(dtype), dtype(0), dtype(np.inf), args=args)
-        assert_allclose(result.x[:2], [200, 0.5], rtol=1e-3, err_msg=str(x0))
+def test_no_start_ends_on_the_plateau(dtype):
+    for x0 in 10 ** np.random.default_rng(0).uniform([-1, -1, -1], [2, 0.3, 1], (50, 3)):
+        assert solve("dead plateau", dtype, start=x0)[1], x0
 
 
 def test_no_budget_returns_a_point_above_one_already_seen():

@@ -135,6 +135,11 @@ def test_ftol_trades_accuracy_for_steps_but_ignores_the_short_first_ones():
         assert result.fun == pytest.approx(2, rel=ftol)
 
 
+def test_ftol_ends_no_long_run_on_a_step_that_was_cut_short():
+    for start in np.geomspace(1, 1000, 16):
+        assert minimize(rosen, np.full(7, start), jac=rosen_der, options={"ftol": 2e-9}).fun < 1e-6
+
+
 @pytest.mark.parametrize(("jac", "slack"), [(rosen_der, 1), (None, 20)])
 def test_budgets_are_obeyed(jac, slack):
     for maxfun in (1, 10, 25):

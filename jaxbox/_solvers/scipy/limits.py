@@ -7,7 +7,7 @@ import numpy as np
 from jaxbox._box.bounds import Box
 from jaxbox._core.checks import check_number
 from jaxbox._driver.result import MESSAGES, Status
-from jaxbox._solvers.scipy.stepping import Point
+from jaxbox._solvers.scipy.stepping import Point, Step
 
 Ending = tuple[int, str]
 
@@ -22,7 +22,7 @@ _MAXITER = Status.MAX_STEPS, MESSAGES[Status.MAX_STEPS]
 _FLATTER = 0.9
 
 
-def _is_a_full_step(old: Point, new: Point) -> bool:
+def _flattens(old: Point, new: Point) -> bool:
     """Wolfe's test, which a line search meets. That a step cut short gains little is no news."""
     step = new.x - old.x
     return bool(abs(new.gradient @ step) <= _FLATTER * abs(old.gradient @ step))
@@ -44,8 +44,8 @@ class Limits:
             if limit is not None:
                 check_number(name, limit, lambda n, least=least: n >= least, f"at least {least}")  # type: ignore[misc]
 
-    def convergence(self, old: Point, new: Point, box: Box, noisy: bool) -> Ending | None:
-        """`new` has just replaced `old` as the best point."""
+    def convergence(self, old: Point, new: Point, box: Box, step: Step) -> Ending | None:
+        """`new` is the best point, and `old` the one before."""
         if not np.isfinite(new.value):
             return None
         if np.all(box.lower == box.upper):
@@ -53,10 +53,10 @@ class Limits:
         projected = np.clip(-new.gradient, box.lower - new.x, box.upper - new.x)
         if self.gtol is not None and np.abs(projected).max() <= self.gtol:
             return _GTOL
-        if not self.ftol or noisy or old is new:
+        if not (self.ftol and step.is_best and step.was_full) or step.noisy or old is new:
             return None
         fall = (old.value - new.value) / max(abs(old.value), abs(new.value), 1)
-        return _FTOL if fall <= self.ftol and _is_a_full_step(old, new) else None
+        return _FTOL if fall <= self.ftol and _flattens(old, new) else None
 
     def exhaustion(self, steps: int, values: int, rejections: int) -> Ending | None:
         budgets = (

@@ -61,7 +61,7 @@ class _Solve:
 
     def _ending(self, limits: Limits, stopped: bool) -> Ending | None:
         with np.errstate(all="ignore"):
-            met = limits.convergence(self._former, self._best, self._box, self._step.noisy)
+            met = limits.convergence(self._former, self._best, self._box, self._step)
         spent = limits.exhaustion(self._steps, self._objective.num_values, self._rejections)
         if not (met or spent or stopped or self._step.has_ended):
             return None

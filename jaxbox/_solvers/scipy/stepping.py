@@ -18,6 +18,7 @@ from jaxbox._driver.stepper import stepper_for
 from jaxbox._driver.values import ceiling_above
 from jaxbox._methods.quasi_newton.inverse_hessian import is_full_at
 from jaxbox._methods.quasi_newton.method import quasi_newton
+from jaxbox._methods.quasi_newton.watchdog import FAST
 
 
 class Point(NamedTuple):
@@ -30,6 +31,8 @@ class Step(NamedTuple):
     """What the driver made of a point."""
 
     is_best: bool
+    was_full: bool
+    """Whether the step to it was a quasi-Newton step that the radius did not cut short."""
     rejected: bool
     noisy: bool
     has_ended: bool
@@ -64,7 +67,8 @@ def _advance(
     reading = Reading(pack(x), pack(gradient), value, has_value=True)
     run = advance(old, reading, stepper.update, stepper.pauses, setting)
     rejected = (old.check.stage == 0) & ~run.method.verdict.accepted
-    step = [run.best.draw == run.num_steps, rejected, run.noisy, run.status != RUNNING]
+    was_full = (old.method.watchdog.mode == FAST) & (old.method.length < old.method.radius)
+    step = [run.best.draw == run.num_steps, was_full, rejected, run.noisy, run.status != RUNNING]
     return run, ravel(next_point(run, setting)), jnp.stack(step)
 
 
