@@ -36,6 +36,8 @@ def _sized(state: QuasiNewtonState, point: Point) -> QuasiNewtonState:
 
     def guessed() -> tuple[sizes.Sizes, jax.Array]:
         found = sizes.guess(point, ~state.sizes.trying, state.inverse.is_full)
+        if not state.inverse.is_full:  # On a restart, slopes that have converged would mislead.
+            found = trees.select(point.hints.insists & ~state.sizes.trying, state.sizes, found)
         radius = jnp.where(point.hints.has_values, _FIRST_RADIUS, _FIRST_BLIND_RADIUS)
         return found, jnp.where(found.trying, 1, radius).astype(state.radius.dtype)
 
