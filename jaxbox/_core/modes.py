@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 
@@ -10,7 +11,8 @@ from jaxbox._core.tracing import is_at_top_level
 
 def is_eager() -> bool:
     """Whether the user's functions should see numbers, as under `jax.disable_jit`."""
-    return bool(jax.config.jax_disable_jit) and is_at_top_level()
+    config: Any = jax.config  # JAX 0.10 declares no type for this setting.
+    return bool(config.jax_disable_jit) and is_at_top_level()
 
 
 def number_checks() -> tuple[bool, bool]:
