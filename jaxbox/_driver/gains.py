@@ -13,9 +13,9 @@ from jaxbox._methods.protocol import Verdict
 
 # A step lost to rounding weighs as much as ten that are not.
 IDLE_WEIGHT = 10
-# Steps as shares of the variables' sizes: one that is plainly getting somewhere, and one that
-# changes the sizes themselves.
-TRAVEL, _LEAP = 1e-3, 0.5
+# Steps as shares of the variables' sizes: one that is plainly getting somewhere, one too long to be
+# closing in on a point, and one that changes the sizes themselves.
+TRAVEL, _DRIFT, _LEAP = 1e-3, 0.05, 0.5
 
 
 class Outcome(NamedTuple):
@@ -38,11 +38,18 @@ class Outcome(NamedTuple):
     """Whether it suspects so."""
 
 
+def _drifts(found: Survey, outcome: Outcome, setting: Setting) -> jax.Array:
+    """Along an asymptote slopes halve for ever, by long steps that the value cannot feel."""
+    is_long = outcome.length * probes.finest_move(setting.layout) > _DRIFT
+    return is_long & (found.own_criticality < values.rounding_of(outcome.sample.objective))
+
+
 def _gained(run: Run, found: Survey, outcome: Outcome, setting: Setting) -> jax.Array:
     """A method that judges its trials must halve the criticality. Slower ones need less."""
     lower = (outcome.sample.objective < run.gains.record_value - values.margin(run)) & ~run.noisy
     if outcome.verdict is not None:
-        return outcome.accepted & (lower | (found.own_criticality < run.gains.record / 2))
+        halves = found.own_criticality < run.gains.record / 2
+        return outcome.accepted & (lower | (halves & ~_drifts(found, outcome, setting)))
     travels = (outcome.length * probes.finest_move(setting.layout) > TRAVEL) & ~_is_lost(
         found, outcome
     )
@@ -69,6 +76,8 @@ def _counts(
     # A record that was set in far smaller sizes could never be broken.
     leaps = accepted & (outcome.length * probes.finest_move(setting.layout) > _LEAP)
     record = jnp.where(leaps, jnp.fmax(old.record, found.own_criticality), old.record)
+    drifts = accepted & _drifts(found, outcome, setting)
+    record = jnp.where(drifts, jnp.fmin(record, found.own_criticality), record)
     return old._replace(
         peak=jax.tree.map(grown, old.peak, x),
         record=jnp.where(gained, found.own_criticality, record),

@@ -136,8 +136,14 @@ def _stands_still(run: Run) -> jax.Array:
     return (run.gains.motion <= _LEAST_MOTION) & ~run.noisy
 
 
+def _is_far_along_an_asymptote(run: Run) -> jax.Array:
+    """The method keeps moving, yet no move by a variable's whole size could change the value."""
+    is_level = run.gains.record < values.rounding_of(run.values.level)
+    return is_level & (run.gains.failures > 0) & ~run.noisy & ~_stands_still(run)
+
+
 def _is_last_chance(run: Run, retreats: bool) -> jax.Array:
-    # Only values can show that a method which still moves is getting nowhere, as on an asymptote.
+    # Only values can show that a method which still moves is getting nowhere.
     drifts = (run.gains.failures >= _MOST_FAILURES) & jnp.isfinite(run.values.level) & ~run.noisy
     is_stuck = (run.gains.failures > 0) & _stands_still(run)
     return _has_stopped(run) | ((drifts | is_stuck) & retreats)
@@ -218,7 +224,8 @@ def after_probe(old: Run, probe: Probe, retreats: bool, setting: Setting) -> Run
     excess, has_shrunk = probes.excess(run, setting)
     stage = probes.following(run, has_shrunk, setting)
     goes_on = _needs_more_probes(run, stage, excess, has_shrunk, last_chance, setting)
-    stationary, misled = excess <= 1, _is_misled(run, excess, last_chance) & retreats
+    stationary = (excess <= 1) | _is_far_along_an_asymptote(run)
+    misled = _is_misled(run, excess, last_chance) & ~stationary & retreats
     if setting.may_hide_noise:
         run = probes.with_noise_seen(run, probe.gradient, probe.value)
     run = run._replace(check=run.check._replace(stage=stage))

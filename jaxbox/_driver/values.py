@@ -46,9 +46,7 @@ def hints(run: Run, value: jax.Array, setting: Setting) -> Hints:
         tie = jnp.where(run.idleness > 0, jnp.fmax(tie, _clear_difference(run)), tie)
     too_high = (value > run.ceiling) | (change > tie)
     clear_change = jnp.where(jnp.abs(change) > tie, change, jnp.nan)
-    return Hints(
-        setting.scale, too_high, clear_change, run.insists, jnp.isfinite(value) & ~run.noisy
-    )
+    return Hints(setting.scale, too_high, clear_change, run.insists)
 
 
 def with_noise_seen(run: Run, value: jax.Array, stride: Stride, setting: Setting) -> Run:

@@ -59,8 +59,6 @@ class Hints(NamedTuple):
     """The value here less the accepted point's, if that is clearly not zero."""
     insists: jax.Array | bool = False
     """Whether the driver chose this point, so that the method is to set out from it anew."""
-    has_values: jax.Array | bool = False
-    """Whether values judge the trials."""
 
 
 HINTS = "jaxbox_hints"

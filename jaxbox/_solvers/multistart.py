@@ -87,7 +87,7 @@ def _best_lane(results: Result, has_values: bool) -> jax.Array:
     eligible = solved | (~jnp.any(solved) & (sound | ~jnp.any(sound)))
     # Of two lanes at one minimum, the one that reports success is the more useful.
     score = jnp.where(results.success, score, score + rounding_of(score))
-    return jnp.argmin(jnp.where(eligible & jnp.isfinite(score), score, jnp.inf))
+    return jnp.argmin(jnp.where(eligible & jnp.isfinite(score), score, jnp.inf)).astype(jnp.int32)
 
 
 def _picked(lanes: jax.Array, chosen: jax.Array) -> jax.Array:

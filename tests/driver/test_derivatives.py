@@ -66,7 +66,7 @@ def test_closed_over_values_against_finite_differences(given_gradient):
             {"v": f.x0, "s": theta[0]},
             {"lower": {"v": -theta[2]}, "upper": {"v": f.upper}},
         )
-        x = jaxbox.minimize(x0=x0, tol=1e-12, **bounds, **functions).x
+        x = jaxbox.minimize(x0=x0, tol=1e-14, **bounds, **functions).x
         return jnp.sum(jnp.sin(x["v"])) + x["s"]
 
     theta = np.array([0.05, 0.7, 0.3])

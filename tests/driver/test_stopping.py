@@ -151,8 +151,10 @@ def test_a_run_along_an_asymptote_ends_soon_after_its_value_settles(dtype):
     """The value nears 100 as x[2] grows, and never reaches it."""
     for x0 in 10 ** np.random.default_rng(0).uniform(-1, 1, (20, 3)):
         result = solve_trap("asymptote", x0, lower=1e-5)
+        assert result.success
         assert result.value < 100.001
-        assert result.num_grads < 400
+        # The value settles near x[2] = 1e6 in float32, but only near 1e15 in float64.
+        assert result.num_grads < (150 if dtype is np.float32 else 1000)
 
 
 def test_a_finite_box_is_never_unbounded():

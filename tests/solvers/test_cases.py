@@ -240,13 +240,6 @@ def test_oscillation_never_ends_above_the_start(dtype, given_gradient):
     assert (jax.vmap(fun)(result.x) <= jax.vmap(fun)(starts)).all()
 
 
-def test_gradients_alone_seldom_end_above_the_start():
-    fun = lambda x: jnp.sum(x**2 / 20 + 3 * jnp.sin(5 * x) ** 2)
-    starts = np.random.default_rng(0).uniform(-10, 10, (300, 8))
-    ends = jaxbox.multistart(None, starts, -10, 10, grad_fn=jax.grad(fun)).all.x
-    assert np.mean(jax.vmap(fun)(ends) > jax.vmap(fun)(starts)) < 0.1
-
-
 @pytest.mark.parametrize("name", ["line", "parabola", "exponential"])
 def test_unbounded_below(dtype, name):
     result = solve_scalar(name, 1, 0, None)

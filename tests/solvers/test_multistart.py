@@ -16,6 +16,7 @@ def tilted_wells(x):
     return jnp.sum(jnp.where(x > 2.5, jnp.nan, (x**2 - 1) ** 2 + x / 4))
 
 
+@pytest.mark.usefixtures("strict")
 def test_all_rosenbrock_starts_converge(dtype):
     solve = functools.partial(jaxbox.multistart, rosenbrock, lower=-2, upper=2)
     rounds = np.random.default_rng(0).uniform(-2, 2, (8, 1024, 10)).astype(dtype)

@@ -22,8 +22,7 @@ from jaxbox._methods.quasi_newton.state import QuasiNewtonState
 from jaxbox._methods.quasi_newton.steps import chosen
 from jaxbox._methods.quasi_newton.watchdog import FAST, PROBE, START
 
-# Gradients alone cannot see that a step has crossed a hill, so they begin with a shorter one.
-_FIRST_RADIUS, _FIRST_BLIND_RADIUS = 0.02, 0.005
+_FIRST_RADIUS = 0.02
 
 
 def _restarted_if(condition: Any, state: QuasiNewtonState) -> QuasiNewtonState:
@@ -38,8 +37,7 @@ def _sized(state: QuasiNewtonState, point: Point) -> QuasiNewtonState:
         found = sizes.guess(point, ~state.sizes.trying, state.inverse.is_full)
         if not state.inverse.is_full:  # On a restart, slopes that have converged would mislead.
             found = trees.select(point.hints.insists & ~state.sizes.trying, state.sizes, found)
-        radius = jnp.where(point.hints.has_values, _FIRST_RADIUS, _FIRST_BLIND_RADIUS)
-        return found, jnp.where(found.trying, 1, radius).astype(state.radius.dtype)
+        return found, jnp.where(found.trying, 1, _FIRST_RADIUS).astype(state.radius.dtype)
 
     kept = lambda: (state.sizes, state.radius)
     found, radius = control.cond(state.watchdog.mode == START, guessed, kept)
