@@ -51,13 +51,13 @@ def room(grads: Tree, params: Tree, box: Box) -> Tree:
     )
 
 
-def chi(grads: Tree, params: Tree, box: Box) -> Tree:
+def chi_within(grads: Tree, room: Tree) -> Tree:
     """χ = |g| · min(room, 1). Zero without room, even where the slope is infinite."""
-    return jax.tree.map(
-        lambda g, r: jnp.where(r == 0, 0, jnp.abs(g) * at_most(r, 1)),
-        grads,
-        room(grads, params, box),
-    )
+    return jax.tree.map(lambda g, r: jnp.where(r == 0, 0, jnp.abs(g) * at_most(r, 1)), grads, room)
+
+
+def chi(grads: Tree, params: Tree, box: Box) -> Tree:
+    return chi_within(grads, room(grads, params, box))
 
 
 def chi_norm(grads: Tree, params: Tree, box: Box) -> jax.Array:

@@ -1,9 +1,8 @@
 """How one evaluation advances a solve. Nothing here calls the objective."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import optax
 
@@ -11,34 +10,13 @@ from jaxbox._box import geometry
 from jaxbox._core import control
 from jaxbox._core.packing import Packed
 from jaxbox._driver import gains, probes, stopping, values
+from jaxbox._driver.reading import Reading
 from jaxbox._driver.state import Run, Sample, Setting
 from jaxbox._driver.survey import stride, survey
 from jaxbox._methods.protocol import Assurance, Hints, find_verdict, nodes_of
 
 Update = Callable[[Packed, Any, Packed, Hints], tuple[Packed, Any]]
 """(gradient, state, x, hints) -> (step, state)."""
-
-
-class Reading(NamedTuple):
-    """The objective at one point."""
-
-    x: Packed
-    gradient: Packed
-    value: jax.Array
-    has_value: bool | jax.Array
-    residuals: Any = None
-    """Those of a least-squares fit."""
-
-    @property
-    def value_defined(self) -> jax.Array:
-        return jnp.isfinite(self.value) | jnp.logical_not(self.has_value)
-
-    @property
-    def shown_gradient(self) -> Packed:
-        """NaN where the value is undefined, since a method that tries points retreats from it."""
-        if self.has_value is False:
-            return self.gradient
-        return jax.tree.map(lambda g: jnp.where(self.value_defined, g, jnp.nan), self.gradient)
 
 
 def next_point(run: Run, setting: Setting) -> Packed:
@@ -62,7 +40,7 @@ def _assurance(state: Any) -> Any:
 def _step(run: Run, reading: Reading, update: Update, pauses: bool, setting: Setting) -> Run:
     """Shows the reading to the method, keeps the best point, and sets the next."""
     taken = stride(run, reading.gradient, setting)
-    run = values.with_noise_seen(run, reading.value, taken, setting)
+    run = values.with_noise_seen(run, reading.value, taken)
     x, hints = run.next_x, values.hints(run, reading.value, setting)
     step, method = update(reading.shown_gradient, run.method, x, hints)
     verdict, found = find_verdict(method), survey(run, reading.gradient, step, setting)
@@ -74,7 +52,7 @@ def _step(run: Run, reading: Reading, update: Update, pauses: bool, setting: Set
     best = values.best(run, sample, defined, accepted, verdict is not None, setting)
     outcome = gains.Outcome(
         sample,
-        taken.length,
+        taken,
         defined,
         accepted,
         verdict,
@@ -97,7 +75,7 @@ def _counted(run: Run) -> Run:
 def advance(run: Run, reading: Reading, update: Update, pauses: bool, setting: Setting) -> Run:
     """Takes in the reading at `next_point`. `pauses` is as in `gains.Outcome`."""
     retreats = find_verdict(run.method) is not None
-    probe = lambda run: stopping.after_probe(run, probes.Probe(*reading[:3]), retreats, setting)
+    probe = lambda run: stopping.after_probe(run, reading, retreats, setting)
     step = lambda run: _step(run, reading, update, pauses, setting)
     checking = run.check.stage > 0
     probed = control.when(checking, probe, run._replace(method=None))._replace(method=run.method)

@@ -11,10 +11,11 @@ from jaxbox._core import control, trees
 from jaxbox._core.packing import Packed
 from jaxbox._core.types import Key
 from jaxbox._driver import history, resume, stopping
-from jaxbox._driver.advance import Reading, advance, next_point
+from jaxbox._driver.advance import advance, next_point
 from jaxbox._driver.keys import fresh_key
 from jaxbox._driver.objective import Objective
 from jaxbox._driver.progress import Progress
+from jaxbox._driver.reading import Reading
 from jaxbox._driver.state import Run, Sample, Setting, begin
 from jaxbox._driver.stepper import Stepper
 from jaxbox._driver.values import ceiling_above

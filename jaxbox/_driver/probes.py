@@ -29,14 +29,6 @@ class Stage(NamedTuple):
     """Whether it moves, and speaks for, only the variables that have shrunk to nearly nothing."""
 
 
-class Probe(NamedTuple):
-    """What a stage found."""
-
-    x: Packed
-    gradient: Packed
-    value: jax.Array
-
-
 _PLAIN, _REPEAT, _NEAR_ZERO = Stage(), Stage(multiple=0), Stage(near_zero=True)
 _FINE = (_PLAIN, _REPEAT, _NEAR_ZERO, _PLAIN, _PLAIN, _NEAR_ZERO)
 _ROUGH = [Stage(rung, multiple) for rung in (1, 2, 3) for multiple in (1, 2)]
@@ -239,12 +231,12 @@ def _retreats(run: Run, x: Packed, gradient: Packed, setting: Setting) -> Packed
     move them.
     """
 
-    def on_block(x: Any, g: Any, resolution: Any, low: Any, high: Any) -> jax.Array:
-        home = geometry.at_most(geometry.at_least(jnp.zeros_like(x), low), high)
+    def on_block(x: Any, g: Any, resolution: Any, home: Any) -> jax.Array:
         is_steady = jnp.abs(g) >= HOPELESS * _allowance(run) * resolution
         return jnp.where(is_steady & (jnp.sign(g) * (home - x) <= 0), _RETREAT * (home - x), 0)
 
-    return jax.tree.map(on_block, x, gradient, run.check.resolution, *setting.box)
+    home = geometry.clip(optax.tree.zeros_like(x), setting.box)
+    return jax.tree.map(on_block, x, gradient, run.check.resolution, home)
 
 
 def inward_moves(run: Run, setting: Setting) -> Packed:

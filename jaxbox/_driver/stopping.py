@@ -15,7 +15,8 @@ from jaxbox._core import control, trees
 from jaxbox._core.packing import Layout, Packed
 from jaxbox._driver import gains, probes, values
 from jaxbox._driver.gains import Outcome
-from jaxbox._driver.probes import END, FIRST, INWARD, REPEAT, ROUGH, Probe
+from jaxbox._driver.probes import END, FIRST, INWARD, REPEAT, ROUGH
+from jaxbox._driver.reading import Reading
 from jaxbox._driver.result import Status
 from jaxbox._driver.state import RUNNING, Run, Sample, Setting
 from jaxbox._driver.survey import Survey
@@ -67,8 +68,8 @@ def _is_out_of_patience(run: Run, setting: Setting) -> jax.Array:
 
 def _has_settled(run: Run, outcome: Outcome, setting: Setting) -> jax.Array:
     """Whether steps have shrunk to the precision, as in float32 they may before the end."""
-    finest = probes.finest_move(setting.layout)
-    deep = (finest <= _DEEP) | ((outcome.length > 0) & (outcome.length * finest <= _DEEP))
+    is_precise = probes.finest_move(setting.layout) <= _DEEP
+    deep = is_precise | ((outcome.stride.length > 0) & (outcome.stride.share <= _DEEP))
     spent = (deep | _has_waited(run, _LEAST_PATIENCE)) & (run.gains.failures == 0)
     level = outcome.accepted & (outcome.sample.criticality == 0)
     return (level | (spent & (run.gains.short_steps >= _SHORT_STEPS))) & (run.gains.rest == 0)
@@ -138,15 +139,19 @@ def _stands_still(run: Run) -> jax.Array:
 
 def _is_far_along_an_asymptote(run: Run) -> jax.Array:
     """The method keeps moving, yet no move by a variable's whole size could change the value."""
-    is_level = run.gains.record < values.rounding_of(run.values.level)
+    is_level = values.cannot_feel(run.values.level, run.gains.record)
     return is_level & (run.gains.failures > 0) & ~run.noisy & ~_stands_still(run)
+
+
+def _is_stationary(run: Run, excess: jax.Array) -> jax.Array:
+    return (excess <= 1) | _is_far_along_an_asymptote(run)
 
 
 def _is_last_chance(run: Run, retreats: bool) -> jax.Array:
     # Only values can show that a method which still moves is getting nowhere.
-    drifts = (run.gains.failures >= _MOST_FAILURES) & jnp.isfinite(run.values.level) & ~run.noisy
+    wanders = (run.gains.failures >= _MOST_FAILURES) & jnp.isfinite(run.values.level) & ~run.noisy
     is_stuck = (run.gains.failures > 0) & _stands_still(run)
-    return _has_stopped(run) | ((drifts | is_stuck) & retreats)
+    return _has_stopped(run) | ((wanders | is_stuck) & retreats)
 
 
 def _needs_more_probes(
@@ -197,7 +202,7 @@ def _restarted_if(condition: jax.Array, run: Run) -> Run:
 
 
 def _with_inward_stages(
-    run: Run, old: Run, probe: Probe, may_begin: jax.Array, setting: Setting
+    run: Run, old: Run, probe: Reading, may_begin: jax.Array, setting: Setting
 ) -> tuple[Run, jax.Array]:
     """Sends the method down any way that the probe found. Says whether to look (further) inward."""
     was_inward = old.check.stage >= INWARD
@@ -215,16 +220,16 @@ def _with_inward_stages(
     return _sent_if(escapes, lower, run._replace(gains=counts)), looks
 
 
-def after_probe(old: Run, probe: Probe, retreats: bool, setting: Setting) -> Run:
+def after_probe(old: Run, probe: Reading, retreats: bool, setting: Setting) -> Run:
     """The run after one stage of a check."""
     # A slope that changes only across a jump in the value says nothing of the rounding.
-    jumps = values.is_across_a_cliff(old, *probe)
+    jumps = values.is_across_a_cliff(old, probe)
     seen = jax.tree.map(lambda g: jnp.where(jumps, jnp.nan, g), probe.gradient)
     run, last_chance = probes.observed(old, seen, setting), _is_last_chance(old, retreats)
     excess, has_shrunk = probes.excess(run, setting)
     stage = probes.following(run, has_shrunk, setting)
     goes_on = _needs_more_probes(run, stage, excess, has_shrunk, last_chance, setting)
-    stationary = (excess <= 1) | _is_far_along_an_asymptote(run)
+    stationary = _is_stationary(run, excess)
     misled = _is_misled(run, excess, last_chance) & ~stationary & retreats
     if setting.may_hide_noise:
         run = probes.with_noise_seen(run, probe.gradient, probe.value)
@@ -272,15 +277,16 @@ def _needs_no_check(run: Run, retreats: bool, setting: Setting) -> jax.Array:
 
 def reopened(run: Run, retreats: bool, setting: Setting) -> Run:
     """A run to be resumed. It stays finished only if its best point is still a success."""
-    still_stationary = run.check.passed & (probes.excess(run, setting)[0] <= 1)
+    still_stationary = run.check.passed & _is_stationary(run, probes.excess(run, setting)[0])
     holds = _needs_no_check(run, retreats, setting) | (still_stationary & setting.automatic)
-    done, was_running = holds & (run.status == Status.SUCCESS.value), run.status == RUNNING
-    afresh = lambda count: jnp.where(was_running, count, 0)
+    done = holds & (run.status == Status.SUCCESS.value)
+    sets_out_again = (run.status != RUNNING) & ~done
+    afresh = lambda count: jnp.where(sets_out_again, 0, count)
     return run._replace(
         idleness=afresh(run.idleness),
         gains=run.gains._replace(
             failures=afresh(run.gains.failures),
-            restarted=was_running & run.gains.restarted,
+            restarted=run.gains.restarted & ~sets_out_again,
             still_steps=afresh(run.gains.still_steps),
             quiet_steps=afresh(run.gains.quiet_steps),
         ),

@@ -34,6 +34,8 @@ class Stride(NamedTuple):
     """The same, with nothing cancelled."""
     length: jax.Array
     """In units of the finest move that a check makes."""
+    share: jax.Array
+    """The same, as a share of the variables' sizes."""
 
 
 def stride(run: Run, gradient: Packed, setting: Setting) -> Stride:
@@ -50,7 +52,8 @@ def stride(run: Run, gradient: Packed, setting: Setting) -> Stride:
     sizes = probes.sizes(run.next_x, run.gains.peak, setting)
     sums = [jax.tree.map(term, step, gradient, run.best.gradient) for term in (change, effort)]
     lengths = jax.tree.map(length, step, sizes, probes.finest_moves(setting.layout))
-    return Stride(*trees.totals(sums, [lengths], dtype=setting.layout.dtype))
+    estimate, total_effort, longest = trees.totals(sums, [lengths], dtype=setting.layout.dtype)
+    return Stride(estimate, total_effort, longest, longest * probes.finest_move(setting.layout))
 
 
 def survey(run: Run, gradient: Packed, step: Packed, setting: Setting) -> Survey:

@@ -4,8 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxbox._core import control, trees
-from jaxbox._core.packing import Packed
-from jaxbox._driver import probes
+from jaxbox._driver.reading import Reading
 from jaxbox._driver.state import Run, Sample, Setting, Values
 from jaxbox._driver.survey import Stride
 from jaxbox._methods.protocol import Hints
@@ -20,6 +19,11 @@ _CLIFF = 1e-2
 
 def rounding_of(value: jax.Array) -> jax.Array:
     return 16 * jnp.finfo(value.dtype).eps * jnp.abs(value)
+
+
+def cannot_feel(value: jax.Array, own_criticality: jax.Array) -> jax.Array:
+    """Whether moving each variable by its whole size would change `value` only by rounding."""
+    return own_criticality < rounding_of(value)
 
 
 def ceiling_above(value: jax.Array) -> jax.Array:
@@ -49,20 +53,22 @@ def hints(run: Run, value: jax.Array, setting: Setting) -> Hints:
     return Hints(setting.scale, too_high, clear_change, run.insists)
 
 
-def with_noise_seen(run: Run, value: jax.Array, stride: Stride, setting: Setting) -> Run:
+def with_noise_seen(run: Run, value: jax.Array, stride: Stride) -> Run:
     """Values that contradict the gradients over a short step are noisy by that much."""
     level, noise = run.values
     mismatch = jnp.abs(value - run.best.objective - stride.estimated_change)
-    short = stride.length * probes.finest_move(setting.layout) <= _SHORT_STEP
-    contradicts = short & (mismatch > stride.effort / 2) & (mismatch < jnp.inf)
+    contradicts = (
+        (stride.share <= _SHORT_STEP) & (mismatch > stride.effort / 2) & (mismatch < jnp.inf)
+    )
     noise = jnp.where(value < level - margin(run), _NOISE_DECAY * noise, noise)
     return run._replace(
         values=Values(level, jnp.where(contradicts, jnp.maximum(noise, mismatch), noise))
     )
 
 
-def is_across_a_cliff(run: Run, x: Packed, gradient: Packed, value: jax.Array) -> jax.Array:
-    """Whether the value jumps between the best point and `x`, so that it is another function."""
+def is_across_a_cliff(run: Run, probe: Reading) -> jax.Array:
+    """Whether the value jumps between the best point and the probe, into another function."""
+    x, gradient, value, *_ = probe
     effort = lambda x, old_x, g, old_g: jnp.where(x == old_x, 0, abs(x - old_x) * abs(g + old_g))
     efforts = jax.tree.map(effort, x, run.best.x, gradient, run.best.gradient)
     (explained,), level = trees.totals([efforts], dtype=value.dtype), run.best.objective

@@ -31,12 +31,10 @@ def _restarted_if(condition: Any, state: QuasiNewtonState) -> QuasiNewtonState:
 
 
 def _sized(state: QuasiNewtonState, point: Point) -> QuasiNewtonState:
-    """Guesses the sizes at the start, and once more after trying out the smallest."""
+    """Guesses the sizes at the start, after trying out the smallest, and on a restart."""
 
     def guessed() -> tuple[sizes.Sizes, jax.Array]:
-        found = sizes.guess(point, ~state.sizes.trying, state.inverse.is_full)
-        if not state.inverse.is_full:  # On a restart, slopes that have converged would mislead.
-            found = trees.select(point.hints.insists & ~state.sizes.trying, state.sizes, found)
+        found = sizes.guess(state.sizes, point, state.inverse.is_full)
         return found, jnp.where(found.trying, 1, _FIRST_RADIUS).astype(state.radius.dtype)
 
     kept = lambda: (state.sizes, state.radius)

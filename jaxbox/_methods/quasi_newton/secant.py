@@ -89,22 +89,19 @@ def secant_between(
 
     If the point is `repeated`, the change is the noise, on the variables free to feel it.
     """
-    step = jax.tree.map(
-        lambda new, old, size: (new - old) * (1 / size), point.params, base.params, sizes
-    )
-    point, old, new = (
-        point.in_units(sizes),
-        *(trees.multiply(g, sizes) for g in (base.grads, grads)),
-    )
-    chi = geometry.chi(point.grads, point.params, point.box)
+    per_size = lambda tree: jax.tree.map(lambda leaf, size: leaf * (1 / size), tree, sizes)
+    step = per_size(optax.tree.sub(point.params, base.params))
+    given, old, new = (trees.multiply(g, sizes) for g in (point.grads, base.grads, grads))
+    # The box in these units would cost a pass for each side.
+    chi = geometry.chi_within(given, per_size(geometry.room(given, point.params, point.box)))
 
-    def felt_change(s: Any, c: Any, new: Any, old: Any, below: Any, above: Any) -> jax.Array:
-        held = (s == 0) & ((below == 0) | (above == 0))
+    def felt_change(s: Any, c: Any, new: Any, old: Any, x: Any, low: Any, high: Any) -> jax.Array:
+        held = (s == 0) & ((x == low) | (x == high))
         return jnp.where(jnp.where(repeated, c == 0, held), 0, new - old)
 
-    change = jax.tree.map(felt_change, step, chi, new, old, *point.box)
+    change = jax.tree.map(felt_change, step, chi, new, old, point.params, *point.box)
     size = lambda tree: jax.tree.map(jnp.abs, tree)
-    free_slopes = jax.tree.map(lambda c, g: jnp.where(c > 0, jnp.abs(g), 0), chi, point.grads)
+    free_slopes = jax.tree.map(lambda c, g: jnp.where(c > 0, jnp.abs(g), 0), chi, given)
     slopes, products = trees.multiply(old, step), trees.multiply(step, change)
     dead = jax.tree.map(_fatal_move, step, base.params, sizes, new, old)
     sums = [

@@ -82,7 +82,6 @@ def _typical(
     by_sizes = -2 * (ab - a * b) - (aa - a * a)
     by_slopes = jnp.maximum((_log(steepest) - all_b) ** 2 / 2 - _CHANCE_SPREAD, 0)
     # A full matrix soon corrects wrong sizes, so a few variables get the benefit of the doubt.
-    # After steps they get it all, since a slope may then be small for being near its minimum.
     doubt = jnp.where(has_moved, jnp.inf, jnp.minimum(sized * _DOUBT_EACH, _FEW))
     doubt = jnp.where((sloped <= _FEW) & is_full, doubt, 0)
     differ = sized * by_sizes + (sloped - sized) * by_slopes + doubt > _LEAST_EVIDENCE * sloped
@@ -100,14 +99,19 @@ def init(params: Packed) -> Sizes:
     return Sizes(optax.tree.ones_like(params), lags, jnp.zeros((), bool))
 
 
-def guess(point: Point, may_try: jax.Array, is_full: bool) -> Sizes:
-    """From the start and its gradient, but for the variables whose size the user gave."""
+def guess(old: Sizes, point: Point, is_full: bool) -> Sizes:
+    """From the point and its gradient, but for the variables whose size the user gave.
+
+    After steps a slope may be small for being near its minimum, and then says nothing of a size. So
+    a few variables are taken at their word, and pairs keep their sizes across a restart.
+    """
+    restarts = point.hints.insists & ~old.trying
     given = point.hints.scale or jax.tree.map(jnp.zeros_like, point.params)
     stated = jax.tree.map(_stated, point.params, *point.box)
     stated = jax.tree.map(lambda scale, size: jnp.where(scale > 0, scale, size), given, stated)
     slope_of = lambda g, low, high: jnp.where(high > low, jnp.abs(g), 0)
     slopes = jax.tree.map(slope_of, point.grads, *point.box)
-    typical = _typical(point, stated, slopes, is_full, ~may_try | point.hints.insists)
+    typical = _typical(point, stated, slopes, is_full, has_moved=old.trying | restarts)
 
     def on_block(scale: jax.Array, size: jax.Array, slope: jax.Array) -> jax.Array:
         by_start = _log(size) - typical.log_size
@@ -120,7 +124,8 @@ def guess(point: Point, may_try: jax.Array, is_full: bool) -> Sizes:
         return jnp.where(_is_known(size), size, 1)
 
     units = jax.tree.map(on_block, given, stated, slopes)
-    return _with_trial(units, given, point, may_try)
+    found = _with_trial(units, given, point, may_try=~old.trying)
+    return found if is_full else trees.select(restarts, old, found)
 
 
 def _with_trial(units: Packed, given: Packed, point: Point, may_try: jax.Array) -> Sizes:

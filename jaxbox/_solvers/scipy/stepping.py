@@ -11,7 +11,8 @@ from jaxbox._box.bounds import Box
 from jaxbox._core import modes
 from jaxbox._core.packing import Layout, ravel
 from jaxbox._driver import stopping
-from jaxbox._driver.advance import Reading, advance, next_point
+from jaxbox._driver.advance import advance, next_point
+from jaxbox._driver.reading import Reading
 from jaxbox._driver.result import Status, message_of
 from jaxbox._driver.state import RUNNING, Run, Setting, begin
 from jaxbox._driver.stepper import stepper_for
