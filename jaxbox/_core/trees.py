@@ -78,6 +78,10 @@ def totals(
         return [op(a, b) for op, a, b in zip(ops, left, right, strict=True)]
 
     def in_one_loop(leaves: list[jax.Array], axes: Sequence[int]) -> Sequence[jax.Array]:
+        if maxima and len(leaves) == 1 and leaves[0].size >= _SHORTEST_MATRIX_PRODUCT:
+            # XLA splits a lone maximum into three scalar loops, but vectorises a pair.
+            merge_pair = lambda left, right: list(map(lax.max, left, right))
+            return [lax.max(*lax.reduce([leaves[0], -leaves[0]], zeros[:1] * 2, merge_pair, axes))]
         return lax.reduce(leaves, zeros[: len(leaves)], merge, axes) if leaves else []
 
     def separately(leaves: Sequence[jax.Array]) -> list[jax.Array]:
