@@ -51,13 +51,17 @@ def room(grads: Tree, params: Tree, box: Box) -> Tree:
     )
 
 
-def chi_within(grads: Tree, room: Tree) -> Tree:
-    """χ = |g| · min(room, 1). Zero without room, even where the slope is infinite."""
-    return jax.tree.map(lambda g, r: jnp.where(r == 0, 0, jnp.abs(g) * at_most(r, 1)), grads, room)
+def chi(grads: Tree, params: Tree, box: Box, sizes: Tree = None) -> Tree:
+    """χ = |g| · min(room, 1), with each variable in units of its size if `sizes` are given.
 
+    Zero without room, even where the slope is infinite.
+    """
 
-def chi(grads: Tree, params: Tree, box: Box) -> Tree:
-    return chi_within(grads, room(grads, params, box))
+    def on_leaf(g: jax.Array, room: jax.Array, size: Any = 1) -> jax.Array:
+        return jnp.where(room == 0, 0, jnp.abs(g) * at_most(room, size))
+
+    given = () if sizes is None else (sizes,)
+    return jax.tree.map(on_leaf, grads, room(grads, params, box), *given)
 
 
 def chi_norm(grads: Tree, params: Tree, box: Box) -> jax.Array:

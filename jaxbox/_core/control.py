@@ -14,9 +14,9 @@ from jaxbox._core.types import Tree
 WhileLoop = Callable[[Callable[[Any], Any], Callable[[Any], Any], Any], Any]
 
 
-def once(decisions: Tree) -> Tree:
-    """XLA would copy their logic into every kernel that uses them, which slows the compile."""
-    return jax.tree.map(lax.optimization_barrier, decisions)
+def once(results: Tree) -> Tree:
+    """XLA would compute them again in every kernel that uses them."""
+    return jax.tree.map(lax.optimization_barrier, results)
 
 
 def is_under_shard_map() -> bool:

@@ -62,9 +62,6 @@ def survey(run: Run, gradient: Packed, step: Packed, setting: Setting) -> Survey
     sizes, room = probes.sizes(x, run.gains.peak, setting), geometry.room(gradient, x, box)
     chi = geometry.chi(gradient, x, box)
 
-    def own_chi(g: jax.Array, room: jax.Array, size: jax.Array) -> jax.Array:
-        return jnp.where(room == 0, 0, jnp.abs(g) * geometry.at_most(room, size))
-
     def motion(s: jax.Array, exceeds: jax.Array, x: jax.Array, low: Any, high: Any) -> jax.Array:
         escapes = (jnp.abs(x) > far) & jnp.isinf(jnp.where(x > 0, high, low))
         return jnp.where(escapes, jnp.inf, (s != 0).astype(x.dtype) + exceeds.astype(x.dtype))
@@ -72,7 +69,7 @@ def survey(run: Run, gradient: Packed, step: Packed, setting: Setting) -> Survey
     step = geometry.clip(step, geometry.relative_to(box, x))
     sums = [
         *trees.scaled_squares(chi),
-        jax.tree.map(own_chi, gradient, room, sizes),
+        geometry.chi(gradient, x, box, sizes),
         jax.tree.map(lambda c, g: jnp.where(c > 0, jnp.square(g / setting.tol), 0), chi, gradient),
     ]
     maxima = [

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxbox._core import trees
 from jaxbox._core.packing import Layout, Packed, ravel, unravel
 from jaxbox._driver.state import Run, watching
 from jaxbox._methods.quasi_newton import inverse_hessian, scaling, sizes
@@ -68,8 +67,8 @@ def with_full_matrix(state: QuasiNewtonState) -> QuasiNewtonState:
 
     def on_lane(state: QuasiNewtonState) -> QuasiNewtonState:
         like: Packed = state.accepted_grads
-        initial = optax.tree.scale(state.gain, trees.cast_like(state.scaling.diagonal, like))
-        times = lambda v: ravel(inverse_hessian.apply(state.inverse, unravel(v, like), initial))
+        inverse, initial = state.inverse, state.initial
+        times = lambda v: ravel(inverse_hessian.apply(inverse, unravel(v, like), initial))
         matrix = jax.vmap(times)(jnp.eye(optax.tree.size(like), dtype=state.gain.dtype))
         matrix = jnp.where(jnp.any(state.inverse.matrix != 0), matrix, 0)
         full = state.inverse._replace(steps=None, changes=None, oldest=0 * state.inverse.oldest)

@@ -123,16 +123,18 @@ def test_noise_without_a_key_is_no_ground_for_success():
 TRAPS = Family(
     tiny=lambda x, _: (x[0] * 1e9 - x[1]) ** 2 + (x[1] - 3) ** 2,
     cliff=lambda x, edge: jnp.where(x[0] > edge, 60 + 3 * (x[0] - 9) ** 2, (x[0] - 9) ** 2),
+    bowl=lambda x, _: jnp.sum((x - np.array([3, 5, 7])) ** 2) + (x[0] - x[1] + 2) ** 2,
     asymptote=lambda x, _: 100 + (x[0] - 3) ** 2 + (x[0] + x[1] + 1) / (x[2] + x[1] / x[0]),
 )
 
 
-def solve_trap(name, x0, lower=-np.inf, edge=0.0):
+def solve_trap(name, x0, lower=-np.inf, edge=0.0, **options):
     """Variables that `x0` leaves out are fixed at 0."""
     x0, lower, upper = (
         np.pad(v + np.zeros(len(x0)), (0, 3 - len(x0))) for v in (x0, lower, np.inf)
     )
-    return jaxbox.minimize(TRAPS, x0, lower, upper, args=(TRAPS.number(name), float(edge)))
+    args = (TRAPS.number(name), float(edge))
+    return jaxbox.minimize(TRAPS, x0, lower, upper, args=args, **options)
 
 
 def test_a_start_far_too_large_does_not_loosen_the_test(dtype):
@@ -155,6 +157,24 @@ def test_a_run_along_an_asymptote_ends_soon_after_its_value_settles(dtype):
         assert result.value < 100.001
         # The value settles near x[2] = 1e6 in float32, but only near 1e15 in float64.
         assert result.num_grads < (150 if dtype is np.float32 else 1000)
+
+
+@pytest.mark.parametrize("name", ["bowl", "asymptote"])
+def test_a_success_stays_one_however_often_it_is_resumed(name):
+    for x0 in 10 ** np.random.default_rng(0).uniform(-1, 1, (20, 3)):
+        first = again = solve_trap(name, x0, lower=1e-5)
+        for _ in range(2):
+            again = solve_trap(name, x0, lower=1e-5, state=again.state)
+            assert (again.success, again.num_steps) == (True, first.num_steps)
+
+
+def test_a_method_that_its_own_state_holds_on_a_slope_is_restarted():
+    state = solve_trap("bowl", [1.0, 1, 1], max_steps=2).state
+    sizes = state.method.sizes._replace(units=optax.tree.scale(1e-30, state.method.sizes.units))
+    misled = state._replace(method=state.method._replace(sizes=sizes))
+    result = solve_trap("bowl", [1.0, 1, 1], state=misled)
+    assert result.success
+    assert_allclose(result.x, [3, 5, 7], rtol=1e-5)
 
 
 def test_a_finite_box_is_never_unbounded():

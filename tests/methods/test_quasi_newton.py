@@ -12,8 +12,9 @@ import jaxbox
 from benchmarks import peers
 from benchmarks.common import geometric_mean
 from benchmarks.problems import active, minibatch
+from jaxbox._methods.protocol import Hints
 from jaxbox._methods.quasi_newton import inverse_hessian, watchdog
-from tests.helpers import Family, exact, hand_loop, optimised, rosenbrock
+from tests.helpers import Family, exact, flat, hand_loop, optimised, rosenbrock
 
 each_form = pytest.mark.parametrize("size", [5, 120], ids=["full matrix", "limited memory"])
 
@@ -203,6 +204,36 @@ def test_falls_back_under_noise_and_returns_when_it_ends():
     (x, _), modes = jax.lax.scan(step, (x0, optimiser.init(x0)), noise)
     assert np.mean(modes[200:500] == watchdog.FALLBACK) > 0.8
     assert_allclose(x, 1, atol=1e-7)
+
+
+WALKER = jaxbox.quasi_newton(memory=1)
+
+
+@jax.jit
+def walk(x, state, slopes, restart=False):
+    updates, state = WALKER.update(slopes, state, x, jaxbox_hints=Hints(insists=restart))
+    return x + updates, state
+
+
+def test_a_long_step_that_ends_where_the_slope_has_died_is_refused():
+    x, slopes = jnp.ones(3), -jnp.ones(3)
+    state, refused = WALKER.init(x), []
+    for _ in range(4):
+        x, state = walk(x, state, slopes)
+        accepted = lambda factor, x=x, state=state: walk(x, state, factor * slopes)[1].verdict[0]
+        assert accepted(0.5)
+        refused.append(not accepted(1e-6))
+        assert refused[-1] == (x[0] > 5 * state.accepted_params[0])
+    assert set(refused) == {True, False}
+
+
+def test_pairs_keep_their_sizes_across_a_restart():
+    x0 = jnp.array([1e-3, 1, 1e3])
+    _, state = walk(x0, WALKER.init(x0), 1 / x0)
+    assert_allclose(flat(state.sizes.units), x0, rtol=1e-6)
+    _, state = walk(2 * x0, state, jnp.full(3, 1e-9), True)
+    assert_allclose(state.accepted_params, 2 * x0)
+    assert_allclose(flat(state.sizes.units), x0, rtol=1e-6)
 
 
 def watch(readings):

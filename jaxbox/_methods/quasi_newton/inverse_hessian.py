@@ -75,7 +75,8 @@ def conjugated(inverse: InverseHessian, pair: Pair) -> Pair:
 
     H then learns what an exact line search would have taught it, for no further gradient.
     """
-    (step, change), (last_step, last_change) = trees.cast_like(pair, inverse.last), inverse.last
+    step, change = control.once(trees.cast_like(pair, inverse.last))
+    last_step, last_change = inverse.last
     along, across = trees.dots((step, last_change), (change, last_step))
     rest = 1 - along * across
     fits = (jnp.abs(along - across) < _MOST_ASYMMETRY * rest) & (rest > 1 - _MOST_OVERLAP)
@@ -83,7 +84,7 @@ def conjugated(inverse: InverseHessian, pair: Pair) -> Pair:
     along, across = jnp.where(fits, along, 0), jnp.where(fits, across, 0)
     scale = jnp.where(fits, lax.rsqrt(rest), 1)
     less = trees.axpy(-along, last_step, step), trees.axpy(-across, last_change, change)
-    return optax.tree.scale(scale, less)
+    return control.once(optax.tree.scale(scale, less))
 
 
 def _learn_in_full(

@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import lax
 
 from jaxbox._core import control, trees
@@ -23,10 +22,8 @@ def begun_anew(state: QuasiNewtonState, old: QuasiNewtonState, secant: Secant) -
     )
 
 
-def learnt(
-    state: QuasiNewtonState, old: QuasiNewtonState, secant: Secant
-) -> tuple[QuasiNewtonState, Packed]:
-    """Updates H by the last fast step, and gives the diagonal from which H starts."""
+def learnt(state: QuasiNewtonState, old: QuasiNewtonState, secant: Secant) -> QuasiNewtonState:
+    """Updates H by the last fast step."""
     fast = (old.watchdog.mode == FAST) & secant.finite
     # A wild overshoot says little about the curvature here, unless no shorter step exists.
     telling = fast & ((secant.best_fraction > MOST_CUT) | old.verdict.lost)
@@ -48,14 +45,13 @@ def learnt(
     concave = control.once(concave & (~state.verdict.lost | (old.length < old.radius)))
     gain = jnp.where(good, fitted, jnp.where(concave, state.gain * growth(secant), state.gain))
     info = jnp.finfo(gain.dtype)
-    gain = jnp.clip(gain, info.tiny, info.max * info.eps)
-    initial = optax.tree.scale(gain, diagonal)
+    state = state._replace(gain=jnp.clip(gain, info.tiny, info.max * info.eps), scaling=scales)
 
     pair = scaled(secant.step, root), scaled(secant.change, root)
     pair = inverse_hessian.conjugated(state.inverse, pair)
     inverse = inverse_hessian.lengthen(
-        inverse_hessian.learn(state.inverse, good, pair, initial),
+        inverse_hessian.learn(state.inverse, good, pair, state.initial),
         scaled(secant.step, lax.rsqrt(-secant.slope / 2), concave & (secant.slope < 0)),
         jnp.where(concave & state.verdict.lost, LEAST_GROWTH, 1),
     )
-    return state._replace(gain=gain, scaling=scales, inverse=inverse), initial
+    return state._replace(inverse=inverse)

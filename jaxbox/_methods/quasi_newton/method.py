@@ -62,13 +62,13 @@ def _step(point: Point, old: QuasiNewtonState) -> tuple[Packed, QuasiNewtonState
     secant = secant_between(before, point, after.grads, old.sizes.units, old.watchdog.mode == PROBE)
 
     state = begun_anew(judged(old, point, after.grads, secant), old, secant)
-    state, initial = learnt(state, old, secant)
+    state = learnt(state, old, secant)
     grown = sizes.grown(
         old.sizes, before, after, secant, old.watchdog.mode == FAST, state.inverse.is_full
     )
     state = _restarted_after_trial(state._replace(sizes=grown), old, secant)
 
-    choice = chosen(state, old, point, secant, initial)
+    choice = chosen(state, old, point, secant)
     inverse = inverse_hessian.keep_if(choice.trusts_inverse, state.inverse)
     return choice.step, state._replace(
         length=choice.length, inverse=inverse, fallback=choice.fallback

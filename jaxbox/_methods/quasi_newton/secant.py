@@ -89,11 +89,11 @@ def secant_between(
 
     If the point is `repeated`, the change is the noise, on the variables free to feel it.
     """
-    per_size = lambda tree: jax.tree.map(lambda leaf, size: leaf * (1 / size), tree, sizes)
-    step = per_size(optax.tree.sub(point.params, base.params))
+    step = jax.tree.map(
+        lambda new, old, size: (new - old) * (1 / size), point.params, base.params, sizes
+    )
     given, old, new = (trees.multiply(g, sizes) for g in (point.grads, base.grads, grads))
-    # The box in these units would cost a pass for each side.
-    chi = geometry.chi_within(given, per_size(geometry.room(given, point.params, point.box)))
+    chi = geometry.chi(point.grads, point.params, point.box, sizes)
 
     def felt_change(s: Any, c: Any, new: Any, old: Any, x: Any, low: Any, high: Any) -> jax.Array:
         held = (s == 0) & ((x == low) | (x == high))

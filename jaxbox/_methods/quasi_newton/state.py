@@ -3,7 +3,9 @@
 from typing import NamedTuple
 
 import jax
+import optax
 
+from jaxbox._core import trees
 from jaxbox._core.packing import Packed
 from jaxbox._core.types import Tree
 from jaxbox._methods.protocol import Verdict
@@ -32,3 +34,8 @@ class QuasiNewtonState(NamedTuple):
     fallback: Fallback
     sizes: Sizes
     """They give the units of every field but the two accepted ones."""
+
+    @property
+    def initial(self) -> Packed:
+        """The diagonal from which H starts."""
+        return optax.tree.scale(self.gain, trees.cast(self.scaling.diagonal, self.gain.dtype))
