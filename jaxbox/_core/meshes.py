@@ -39,9 +39,13 @@ def is_concrete(leaf: Any) -> bool:
 
 
 def replicated(leaf: jax.Array) -> jax.Array:
-    if not is_explicitly_sharded(leaf):
+    if not may_be_split(leaf):
         return leaf
-    return _resharded(leaf, NamedSharding(jax.typeof(leaf).sharding.mesh, PartitionSpec()))
+    everywhere = NamedSharding(jax.typeof(leaf).sharding.mesh, PartitionSpec())
+    if is_explicitly_sharded(leaf):
+        return _resharded(leaf, everywhere)
+    # On an Auto mesh XLA would pass the split on, and then move whole pairs between devices.
+    return leaf if is_concrete(leaf) else jax.lax.with_sharding_constraint(leaf, everywhere)
 
 
 def split_like(leaf: jax.Array, other_type: Any) -> jax.Array:
