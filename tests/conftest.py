@@ -15,10 +15,6 @@ if importlib.metadata.version("jaxlib").startswith("0.10."):
     # The same kernels by the older code generator, in a third of the time.
     flags.append("--xla_cpu_use_fusion_emitters=false")
 os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")]).strip()
-if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_setaffinity"):
-    # XLA sets up a compiler for each core that it sees, so each worker sees only its share.
-    cores, count = sorted(os.sched_getaffinity(0)), int(os.environ["PYTEST_XDIST_WORKER_COUNT"])
-    os.sched_setaffinity(0, cores[int(worker[2:]) % count :: count] or cores)
 gc.set_threshold(100_000)  # Tracing makes many objects and few cycles.
 
 
@@ -41,6 +37,12 @@ def dtype(request):
 def strict():
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         yield
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _quick_collections():
+    """Leak checks collect garbage, which takes seconds among the objects of earlier modules."""
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True, scope="module")

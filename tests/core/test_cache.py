@@ -15,6 +15,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxbox
+from tests.helpers import PLAIN
 
 TARGET = 0.0
 SETTINGS = types.ModuleType("settings")
@@ -27,7 +28,6 @@ def distance(x, target):
 
 
 def solve(fun, method=jaxbox.astr1b, **options):
-    """The cache is the same for every method, and this one compiles soonest."""
     return jaxbox.minimize(fun, X0, -9, 9, method=method, **options).x
 
 
@@ -189,7 +189,8 @@ def test_the_default_method_compiles_once_too(compiles):
 def test_multistart_and_given_gradients_compile_once(compiles):
     for t in (1.0, 2.0, 3.0):
         fun = FRESH["lambda"](jnp.full(2, t))
-        best, _ = jaxbox.multistart(None, np.zeros((3, 2)), -9, 9, grad_fn=jax.grad(fun))
+        options = {"grad_fn": jax.grad(fun), "method": PLAIN}
+        best, _ = jaxbox.multistart(None, np.zeros((3, 2)), -9, 9, **options)
         assert_allclose(best.x, t, atol=1e-3)
     assert compiles == ["jit(_multistart)"]
 

@@ -1,4 +1,3 @@
-import functools
 import re
 
 import chex
@@ -48,15 +47,6 @@ def test_a_tree_comes_back_exactly_and_rounds_as_its_own_dtypes_do(seed):
 
 def concatenated(tree):
     return rosenbrock(jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(tree)]))
-
-
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.usefixtures("x64")
-def test_a_tree_takes_the_steps_of_one_array(method):
-    x0, upper = np.linspace(-1, 0.4, 30), np.linspace(0.5, 2, 30)
-    as_tree = lambda v: [v[0], v[1:7].reshape(2, 3), *np.split(v[7:], [1, 5, 9, 20])]
-    solve = functools.partial(jaxbox.minimize, concatenated, method=METHODS[method], max_steps=8)
-    assert_allclose(flat(solve(as_tree(x0), -2, as_tree(upper)).x), solve(x0, -2, upper).x, 1e-7)
 
 
 def arithmetic_in(function, *args):

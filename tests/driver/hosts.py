@@ -7,6 +7,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import orbax.checkpoint
 from jax.experimental import multihost_utils
 
@@ -37,7 +38,7 @@ def answers(place, through_a_file):
     results = {
         "minimize": jaxbox.minimize(loss, x0, lower, upper, args=(target,), state=state),
         "least_squares": jaxbox.least_squares(residuals, x0, lower, upper, args=(target,)),
-        "multistart": jaxbox.multistart(wells, place(STARTS), -2, 2).best,
+        "multistart": jaxbox.multistart(wells, place(STARTS), -2, 2, method=optax.sgd(0.05)).best,
     }
     assert all(result.success and repr(result) for result in results.values())
     return {"paused": paused.x} | {name: result.x for name, result in results.items()}

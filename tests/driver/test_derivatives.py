@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxbox
-from tests.helpers import Spy, Wavy
+from tests.helpers import PLAIN, Spy, Wavy
 
 MATRIX = [[2.0, 0.5, 0.3], [0.5, 3, -1], [0.3, -1, 4]]
 INPUTS = (np.array([-9.0, 1, 9]), np.array([-1.0, -5, -5]), np.array([5.0, 5, 1]))
@@ -93,7 +93,7 @@ def test_infinite_slope_on_a_held_variable():
 @pytest.mark.usefixtures("x64")
 def test_a_stiff_free_variable_near_a_bound_is_not_taken_for_active():
     fun = lambda x, t: 1e6 * (x - t) ** 2
-    solve = lambda t: jaxbox.minimize(fun, 1.001e-4, 0, 1, args=(t,), tol=1e-4).x
+    solve = lambda t: jaxbox.minimize(fun, 1.001e-4, 0, 1, args=(t,), tol=1e-4, method=PLAIN).x
     assert_allclose(jax.grad(solve)(1e-4), 1)
 
 
@@ -108,7 +108,8 @@ def test_python_bounds_a_ready_method_and_noise_keys():
 
 
 def test_no_derivative_exists_where_the_hessian_is_singular():
-    assert np.isnan(jax.grad(lambda t: jaxbox.minimize(lambda x: x**4 - t * x, 0.0, -1, 1).x)(0.0))
+    solve = lambda t: jaxbox.minimize(lambda x: x**4 - t * x, 0.0, -1, 1, method=PLAIN).x
+    assert np.isnan(jax.grad(solve)(0.0))
 
 
 def test_a_solve_that_is_not_differentiated_pays_nothing():
@@ -174,7 +175,7 @@ def test_a_success_just_short_of_an_active_bound_moves_with_it_in_any_units():
 
 def test_a_failed_lane_stays_out_of_the_best_lanes_gradient():
     fun = lambda x, t: jnp.sum(x**2 / 2 - t * jnp.log(x))
-    solve = lambda t: jaxbox.multistart(fun, [[-2.0], [1.0]], -3, 3, args=(t,))
+    solve = lambda t: jaxbox.multistart(fun, [[-2.0], [1.0]], -3, 3, args=(t,), method=PLAIN)
     assert_allclose(jax.grad(lambda t: solve(t).best.x[0])(4.0), 0.25, rtol=1e-4)
     assert np.isnan(jax.jacfwd(lambda t: solve(t).all.x[:, 0])(4.0)).tolist() == [True, False]
 

@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxbox
+from tests.driver.awkward import solver, valley_case
 from tests.helpers import METHODS, rosenbrock
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -20,26 +21,33 @@ def noisy_rosenbrock(x, key):
     return rosenbrock(x) + x @ jax.random.normal(key, x.shape)
 
 
-@pytest.mark.parametrize(
-    ("method", "noisy"),
-    [*((m, False) for m in METHODS), ("quasi_newton", True), ("astr1b_krylov", True)],
-)
-def test_resuming_from_a_checkpoint_changes_nothing(method, noisy, tmp_path):
-    fun, key = (noisy_rosenbrock, jax.random.key(0)) if noisy else (rosenbrock, None)
-    solve = functools.partial(
-        jaxbox.minimize, fun, X0, -2, 2, method=METHODS[method], key=key, history=8
-    )
-    total = 300 if noisy else 25
-    whole = solve(max_steps=total)
+def assert_resumes_from_a_checkpoint(solve, total, folder):
+    whole = solve(total)
     for first in (0, 7, total - 5):
         with orbax.checkpoint.StandardCheckpointer() as checkpointer:
-            checkpointer.save(tmp_path / str(first), solve(max_steps=first).state)
+            checkpointer.save(folder / str(first), solve(first).state)
             checkpointer.wait_until_finished()
-            state = checkpointer.restore(tmp_path / str(first), solve(max_steps=0).state)
-        resumed = solve(max_steps=total - first, state=state)
+            state = checkpointer.restore(folder / str(first), solve(0).state)
+        resumed = solve(total - first, state=state)
         assert (resumed.num_steps, resumed.num_grads) == (total, whole.num_grads + 1)
-        same = lambda r: (r.x, r.value, r.state.next_x, r.history.criticality, r.status)
+        same = lambda r: (r.x, r.value, r.state.next_x, r.history and r.history[2], r.status)
         chex.assert_trees_all_close(same(resumed), same(whole), rtol=1e-9, atol=1e-12)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.usefixtures("strict")
+def test_resuming_changes_nothing(method, tmp_path):
+    solve = lambda steps, **options: solver(method)(*valley_case(steps), **options)
+    assert_resumes_from_a_checkpoint(solve, 25, tmp_path)
+
+
+@pytest.mark.parametrize("method", ["quasi_newton", "astr1b_krylov"])
+def test_resuming_keeps_the_noise_and_the_history(method, tmp_path):
+    options = {"method": METHODS[method], "key": jax.random.key(0), "history": 8}
+    solve = lambda steps, state=None: jaxbox.minimize(
+        noisy_rosenbrock, X0, -2, 2, max_steps=steps, state=state, **options
+    )
+    assert_resumes_from_a_checkpoint(solve, 300, tmp_path)
 
 
 @pytest.mark.parametrize("given_gradient", [False, True])

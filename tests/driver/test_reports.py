@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxbox
 from jaxbox import Status
-from tests.helpers import rosenbrock
+from tests.helpers import PLAIN, rosenbrock
 
 X0 = np.array([-1.2, 1], np.float32)
 
@@ -52,7 +52,8 @@ def test_callback_stops_each_lane_under_jit():
 
 def test_a_result_prints_its_status_and_what_is_on_a_bound():
     fun = lambda p: jnp.sum((p["w"] - jnp.array([-1, 0.5, 2])) ** 2) + p["b"] ** 2
-    solve = lambda upper: jaxbox.minimize(fun, {"w": np.full(3, 0.1), "b": 1}, {"w": 0}, upper)
+    x0 = {"w": np.full(3, 0.1), "b": 1}
+    solve = lambda upper: jaxbox.minimize(fun, x0, {"w": 0}, upper, method=PLAIN)
     result = pickle.loads(pickle.dumps(solve(1.0)))
     assert result.active_mask["w"].tolist() == [-1, 0, 1]
     for part in ("SUCCESS", result.message, "x['w'][0] (lower), x['w'][2] (upper)\n"):

@@ -16,7 +16,7 @@ from jax.sharding import PartitionSpec as P
 from numpy.testing import assert_allclose
 
 import jaxbox
-from tests.helpers import METHODS, flat, rosenbrock
+from tests.helpers import METHODS, PLAIN, flat, rosenbrock
 
 pytestmark = pytest.mark.usefixtures("x64")
 SEVERAL_DEVICES = True
@@ -32,10 +32,11 @@ def shard(request):
 
 
 def problem(rows):
+    """From 86 rows on, `w` stays whole. The other leaves are joined."""
     rng = np.random.default_rng(0)
     target = {
         "w": rng.standard_normal((rows, 3)),
-        "b": rng.standard_normal(rows),
+        "b": rng.standard_normal(4),
         "s": np.array(0.3),
     }
     return (
@@ -47,7 +48,7 @@ def problem(rows):
 
 def fun(x, target):
     errors = jax.tree.leaves(optax.tree.sub(x, target))
-    return sum(jnp.sum(e**2 + e**4) for e in errors) + jnp.mean(x["b"]) ** 2
+    return sum(jnp.sum(e**2 + e**4) for e in errors) + jnp.mean(x["w"]) ** 2
 
 
 def solver(method):
@@ -118,23 +119,21 @@ def test_a_tiny_problem_with_the_full_matrix(shard):
 @pytest.mark.parametrize("shard", ["auto", "explicit"], indirect=True)
 def test_derivatives(shard):
     def outer(target, x0):
-        return jnp.sum(jaxbox.minimize(fun, x0, -0.5, 0.5, args=(target,)).x["b"] ** 2)
+        result = jaxbox.minimize(fun, x0, -0.5, 0.5, args=(target,), method=PLAIN)
+        return jnp.sum(result.x["w"] ** 2)
 
     x0, _, target = jax.device_get(problem(256))
     found = jax.grad(outer)(*shard((target, x0)))
 
-    def by_scipy(centre):
-        """Only `b` bears on the result."""
-        value = lambda b: np.sum((b - centre) ** 2 + (b - centre) ** 4) + b.mean() ** 2
-        slopes = lambda b: 2 * (b - centre) + 4 * (b - centre) ** 3 + 2 * b.mean() / b.size
-        return scipy.optimize.minimize(value, x0["b"], jac=slopes, bounds=[(-0.5, 0.5)], tol=0).x
-
-    b = by_scipy(target["b"])
-    free, curvatures = np.abs(b) < 0.5, 2 + 12 * (b - target["b"]) ** 2
-    hessian = np.diag(curvatures[free]) + 2 / b.size**2
-    expected = np.zeros_like(b)
-    expected[free] = curvatures[free] * np.linalg.solve(hessian, 2 * b[free])
-    assert_allclose(flat(found), flat(optax.tree.zeros_like(target) | {"b": expected}), atol=1e-6)
+    centre = target["w"].ravel()  # Only `w` bears on the result.
+    value = lambda w: np.sum((w - centre) ** 2 + (w - centre) ** 4) + w.mean() ** 2
+    slopes = lambda w: 2 * (w - centre) + 4 * (w - centre) ** 3 + 2 * w.mean() / w.size
+    w = scipy.optimize.minimize(value, 0 * centre, jac=slopes, bounds=[(-0.5, 0.5)], tol=0).x
+    free, curvatures = np.abs(w) < 0.5, 2 + 12 * (w - centre) ** 2
+    hessian = np.diag(curvatures[free]) + 2 / w.size**2
+    expected = np.zeros_like(w)
+    expected[free] = curvatures[free] * np.linalg.solve(hessian, 2 * w[free])
+    assert_allclose(flat(found), flat(optax.tree.zeros_like(target) | {"w": expected}), atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -159,6 +158,16 @@ def test_starts(shard, size):
     assert_allclose(best.value, expected.fun)
 
 
+@pytest.mark.parametrize("shard", ["auto"], indirect=True)
+def test_joining_leaves_keeps_their_lanes_apart(shard):
+    starts = shard({"a": np.zeros((64, 2)), "b": np.ones(64)})
+    bowl = lambda x: jnp.sum((x["a"] - 2) ** 2) + x["b"] ** 2
+    solve = jax.jit(lambda starts: jaxbox.multistart(bowl, starts, 0.5, 1, method=PLAIN).all.x)
+    compiled = solve.lower(starts).compile()
+    assert_nothing_large_moves(compiled, 64)
+    assert_allclose(flat(compiled(starts)), [1] * 128 + [0.5] * 64)
+
+
 @pytest.mark.parametrize("shard", ["auto", "explicit"], indirect=True)
 def test_a_loop_joins_small_leaves_and_gathers_no_large_one(shard):
     params = shard({"large": np.zeros((512, 4)), "small": [np.zeros(4) for _ in range(8)]})
@@ -171,7 +180,7 @@ def test_a_loop_joins_small_leaves_and_gathers_no_large_one(shard):
         return optax.apply_updates(params, updates), state
 
     compiled = jax.jit(step).lower(params, state).compile()
-    assert_nothing_large_moves(compiled, 512)
+    assert_nothing_large_moves(compiled, 64)
     moved, _ = compiled(params, state)
     assert moved["large"].addressable_shards[0].data.shape == (128, 4)
     assert (flat(moved) > 0).all()

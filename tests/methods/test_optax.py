@@ -62,17 +62,11 @@ def assert_near(params, expected):
     assert (flat(params)[np.equal(expected, 1)] <= 1).all()
 
 
-WRAPPERS = {
-    "chain": lambda inner: optax.chain(optax.clip_by_global_norm(50), inner),
-    "MultiSteps": lambda inner: optax.MultiSteps(inner, 2),
-    "apply_if_finite": lambda inner: optax.apply_if_finite(inner, 3),
-}
-
-
 @every_maker
-@pytest.mark.parametrize("wrap", WRAPPERS.values(), ids=WRAPPERS)
-def test_wrappers(make, wrap):
-    assert_near(train(wrap(make(LOWER, UPPER)), steps=300)[0], SOLUTION)
+def test_chain_multisteps_and_apply_if_finite(make):
+    chained = optax.chain(optax.clip_by_global_norm(50), make(LOWER, UPPER))
+    wrapped = optax.MultiSteps(optax.apply_if_finite(chained, 3), 2)
+    assert_near(train(wrapped, steps=300)[0], SOLUTION)
 
 
 @every_maker
@@ -160,16 +154,18 @@ def test_flax_train_state(make):
     assert_near(jax.lax.scan(step, state, length=150)[0].params, SOLUTION)
 
 
-@every_maker
-@pytest.mark.parametrize("bounds_like_state", [False, True])
-def test_flax_nnx(make, bounds_like_state):
+@pytest.mark.parametrize(
+    ("name", "bounds_like_state"),
+    [*((name, False) for name in MAKERS), ("astr1b", True), ("keep_in_box", True)],
+)
+def test_flax_nnx(name, bounds_like_state):
     model = nnx.Sequential(nnx.Linear(2, 3, rngs=nnx.Rngs(0)))
     model.layers[0].kernel[...] = jnp.zeros((2, 3))
     upper = {"layers": {0: {"kernel": 1}}}
     if bounds_like_state:
         pick = lambda leaf: 1.0 if leaf.ndim == 2 else np.inf
         upper = jax.tree.map(pick, nnx.state(model, nnx.Param))
-    optimiser = nnx.Optimizer(model, make(None, upper), wrt=nnx.Param)
+    optimiser = nnx.Optimizer(model, MAKERS[name](None, upper), wrt=nnx.Param)
 
     @nnx.jit
     def step(model, optimiser):

@@ -97,9 +97,10 @@ def test_lands_exactly_on_active_bounds(dtype, size):
         expected = scipy.optimize.lsq_linear(*data, (low, high), method="bvls")
         result = solve_shared("squares", np.zeros(size), low, high, *data)
         assert result.success
-        assert_allclose(result.x, expected.x, atol=2e-3)
-        assert (result.x[expected.active_mask < 0] == low).all()
-        assert (result.x[expected.active_mask > 0] == high).all()
+        x = np.asarray(result.x)
+        assert_allclose(x, expected.x, atol=2e-3)
+        assert (x[expected.active_mask < 0] == low).all()
+        assert (x[expected.active_mask > 0] == high).all()
 
 
 def test_variables_that_reach_their_bounds_together_land_exactly(dtype):

@@ -7,7 +7,7 @@ import scipy.optimize
 from numpy.testing import assert_array_equal
 
 import jaxbox
-from tests.helpers import flat
+from tests.helpers import PLAIN, flat
 
 
 def squares(x):
@@ -112,7 +112,7 @@ def test_bounds_as_people_write_them(upper, expected):
 @pytest.mark.parametrize("x0", [TREE, np.zeros(0), [[0, 1], [1, 0]], (0, np.float16(0), [0, 1])])
 def test_starts_as_people_write_them(x0):
     eager = jaxbox.minimize(squares, x0, 0, 1)
-    jitted = jax.jit(lambda x0: jaxbox.minimize(squares, x0, 0, 1))(x0)
+    jitted = jax.jit(lambda x0: jaxbox.minimize(squares, x0, 0, 1, method=PLAIN))(x0)
     assert jax.tree.structure(eager.x) == jax.tree.structure(jitted.x)
     for result in (eager, jitted):
         assert result.success
@@ -126,7 +126,9 @@ def test_bounds_round_inward_and_never_cross(traced):
 
     def corner(lower, upper, push):
         fun = lambda x: push * jnp.sum(x)
-        return jaxbox.minimize(fun, np.full(5, 0.5, np.float32), lower, upper, tol=0).x
+        return jaxbox.minimize(
+            fun, np.full(5, 0.5, np.float32), lower, upper, tol=0, method=PLAIN
+        ).x
 
     for push in (1.0, -1.0):
         x = flat((jax.jit(corner) if traced else corner)(lower, upper, push))

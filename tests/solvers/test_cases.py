@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxbox
 from jaxbox import Status, minimize
-from tests.helpers import Family, Spy, exact, hand_loop, rosenbrock
+from tests.helpers import PLAIN, Family, Spy, exact, hand_loop, rosenbrock
 
 pytestmark = pytest.mark.usefixtures("strict")
 gradient_methods = pytest.mark.parametrize("method", [jaxbox.quasi_newton, jaxbox.astr1b])
@@ -33,6 +33,7 @@ TRIPLE = Family(
     fixed=lambda v: (v[0] - 1) ** 2 + (v[1] - v[0]) ** 2 + jnp.sqrt(v[2]),
     held=lambda v: jnp.sqrt(v[0]) + rosenbrock(v[1:]),
     first_only=lambda v: -v[0],
+    faint=lambda v: jnp.sum((v - 3) ** 2) / 100,
 )
 
 
@@ -50,9 +51,8 @@ def assert_solved(result, expected, atol=0.0):
 
 
 def test_integer_input(dtype):
-    fun = lambda x: jnp.sum((x - 3) ** 2) / 100
-    for x0 in (np.full(5, 0.01), [0, 0, 1, 0, 0], np.zeros(5, int)):
-        result = minimize(fun, x0, 0, 1)
+    for x0 in (np.full(3, 0.01), [0, 1, 0], np.zeros(3, int)):
+        result = solve_triple("faint", x0, [0] * 3, [1] * 3)
         assert_solved(result, 1)
         assert result.x.dtype == dtype
 
@@ -85,7 +85,7 @@ def test_infeasible_start(dtype):
 
 def test_invalid_bounds(dtype):
     fun, x0 = lambda x: jnp.sum(x["w"] ** 2), {"w": jnp.zeros(2)}
-    traced = jax.jit(functools.partial(minimize, fun, x0))
+    traced = jax.jit(functools.partial(minimize, fun, x0, method=PLAIN))
     for low, high in ((1, -1), (np.nan, 1), (np.inf, np.inf)):
         lower, upper = np.array([0, low], dtype), np.array([1, high], dtype)
         with pytest.raises(ValueError, match=r"\['w'\].*index \(1,\)"):
@@ -98,7 +98,7 @@ def test_invalid_bounds(dtype):
 
 def test_scalar_bounds_on_a_tree(dtype):
     fun = lambda x: (x["a"] - 2) ** 2 + jnp.sum((x["b"] - 2) ** 2)
-    result = minimize(fun, {"a": 0.5, "b": np.zeros((2, 3))}, 0, 1)
+    result = minimize(fun, {"a": 0.5, "b": np.zeros((2, 3))}, 0, 1, method=PLAIN)
     assert result.x["a"] == 1
     assert_array_equal(result.x["b"], np.ones((2, 3)))
 
@@ -166,14 +166,14 @@ def test_tolerance_is_obeyed():
     assert_solved(minimize(fun, 2, 0, 3, tol=1e-12), 0.5, 6.3e-5)
 
 
-@pytest.mark.parametrize("shift", [0.0, 0.123456])
-def test_tolerance_out_of_reach(shift):
-    fun = Spy(lambda x: 1e6 * (rosenbrock(x) + shift * x[0] ** 2))
-    result = minimize(fun, [-1.2, 1], -2, 2, tol=1e-12)
-    assert result.status in (Status.SUCCESS, Status.STALLED)
-    assert result.num_steps < 400
-    least = jax.vmap(fun.function)(fun.take_points().astype(np.float32)).min()
-    assert result.value <= least * (1 + 1e-5)
+def test_tolerance_out_of_reach():
+    fun = Spy(lambda x, shift: 1e6 * (rosenbrock(x) + shift * x[0] ** 2))
+    for shift in (0.0, 0.123456):
+        result = minimize(fun, [-1.2, 1], -2, 2, args=(shift,), tol=1e-12)
+        assert result.status in (Status.SUCCESS, Status.STALLED)
+        assert result.num_steps < 400
+        least = jax.vmap(fun.function, (0, None))(fun.take_points().astype(np.float32), shift).min()
+        assert result.value <= least * (1 + 1e-5)
 
 
 @gradient_methods

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxbox
 from jaxbox import Status, minimize
-from tests.helpers import Spy, Wavy, exact, hand_loop, rosenbrock
+from tests.helpers import PLAIN, Spy, Wavy, exact, hand_loop, rosenbrock
 
 
 def distance(x, target=2.0):
@@ -42,9 +42,8 @@ def test_args_may_hold_static_values_and_aux_belongs_to_x():
         assert flag is True
         return distance(x, data["target"]), {"double": 2 * x}
 
-    result = minimize(
-        fun, [0, 0], 0, 1, args=({"target": np.array([0.5, 2])}, "plain", True), has_aux=True
-    )
+    args = ({"target": np.array([0.5, 2])}, "plain", True)
+    result = minimize(fun, [0, 0], 0, 1, args=args, has_aux=True, method=PLAIN)
     assert_allclose(result.x, [0.5, 1], atol=1e-4)
     assert_array_equal(result.aux["double"], 2 * result.x)
 

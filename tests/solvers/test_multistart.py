@@ -3,6 +3,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from numpy.testing import assert_allclose
 
@@ -106,7 +107,10 @@ def test_a_far_lower_lane_at_the_limit_of_precision_beats_one_that_meets_tol(tol
 
 def test_progress_counts_lanes_and_changes_no_result(capfd):
     starts = np.linspace(-2, 2, 37)[:, None]
-    shown, plain = (jaxbox.multistart(tilted_wells, starts, -3, 3, progress=p) for p in (1, 0))
+    solve = functools.partial(
+        jaxbox.multistart, tilted_wells, starts, -3, 3, method=optax.sgd(0.05)
+    )
+    shown, plain = solve(progress=True), solve()
     assert_allclose(shown.all.x, plain.all.x, rtol=1e-6)
     jax.effects_barrier()
     assert "37/37" in capfd.readouterr().err

@@ -12,6 +12,7 @@ from jax.sharding import AxisType
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxbox
+from tests.helpers import PLAIN
 
 TARGET, ANSWER = [0.25, 2.0], [0.25, 1]
 
@@ -89,16 +90,19 @@ def test_multisteps_is_a_method_and_its_pauses_are_no_stall(wrap):
 def test_an_equinox_layer_keeps_its_settings_in_args():
     layers = eqx.nn.MaxPool1d(2), eqx.nn.Dropout(0.5, inference=True)
     fun = lambda x, pool, drop: jnp.sum((drop(pool(x[None])) - 1) ** 2)
-    assert jaxbox.minimize(fun, jnp.arange(3.0), 0, 3, args=layers).value < 1e-10
+    assert (
+        jaxbox.minimize(fun, jnp.arange(3.0), 0, 3, args=layers, method=PLAIN, tol=1e-6).value
+        < 1e-10
+    )
 
 
 def test_keys_may_be_in_aux_but_not_in_the_start():
     key = jax.random.key(3)
-    fun = lambda x: (distance(x, 2), key)
-    best, every = jaxbox.multistart(fun, np.zeros((2, 1)), 0, 1, has_aux=True)
+    fun, options = lambda x: (distance(x, 2), key), {"has_aux": True, "method": PLAIN}
+    best, every = jaxbox.multistart(fun, np.zeros((2, 1)), 0, 1, **options)
     assert best.aux == key
     assert every.aux.shape == (2,)
-    slope = jax.grad(lambda upper: jaxbox.minimize(fun, 0.0, 0, upper, has_aux=True).x)(1.0)
+    slope = jax.grad(lambda upper: jaxbox.minimize(fun, 0.0, 0, upper, **options).x)(1.0)
     assert slope == 1
     with pytest.raises(TypeError, match="rng"):
         jaxbox.minimize(lambda p: p["w"] ** 2, {"w": 1.0, "rng": key})
@@ -116,7 +120,9 @@ def test_a_key_that_the_user_fixed_is_never_replaced():
         (lambda x, key=own: sample_mean(x, key), ()),
     ]
     for fun, args in ways:
-        best, _ = jaxbox.multistart(fun, 2, -3.0, 3.0, key=jax.random.key(0), args=args)
+        best, _ = jaxbox.multistart(
+            fun, 2, -3.0, 3.0, key=jax.random.key(0), args=args, method=optax.sgd(0.5)
+        )
         assert best.success
         assert_allclose(best.x, jax.random.normal(own, (20,)).mean(), atol=1e-5)
 
@@ -137,7 +143,9 @@ def test_value_and_grad_takes_the_same_steps():
     given, plain = joint(jnp.array(TARGET)), solve(distance, jnp.array(TARGET))
     assert (given.num_grads, given.value) == (plain.num_grads, plain.value)
     assert_array_equal(given.aux, 2 * plain.x)
-    assert_allclose(jax.grad(lambda t: joint(t).x.sum())(jnp.array(TARGET)), [1, 0], atol=1e-5)
+    assert_allclose(
+        jax.grad(lambda t: joint(t, method=PLAIN).x.sum())(jnp.array(TARGET)), [1, 0], atol=1e-5
+    )
     with pytest.raises((TypeError, ValueError), match="`value_and_grad=True`"):
         solve(distance, 1.0, value_and_grad=True)
 
