@@ -57,10 +57,8 @@ def test_lanes_under_jit_agree_with_plain_calls(method):
     cases = [(*random_case(rng, np.float64, number)[:-1], np.int32(12)) for number in range(5)]
     lanes = jax.jit(jax.vmap(solve))(*jax.tree.map(lambda *leaves: np.stack(leaves), *cases))
     for number, case in enumerate(cases):
-        plain, lane = (
-            solve(*case),
-            jax.tree.map(lambda leaf, at=number: np.asarray(leaf)[at], lanes),
-        )
+        plain = solve(*case)
+        lane = jax.tree.map(lambda leaf, at=number: np.asarray(leaf)[at], lanes)
         assert (lane.status, lane.num_grads) == (plain.status, plain.num_grads)
         assert_allclose(flat(lane.x), flat(plain.x), rtol=1e-6, atol=1e-9)
 

@@ -125,10 +125,8 @@ def test_bounds_round_inward_and_never_cross(traced):
     lower, upper = np.array([0.1, 0.7, 1e-300, 0.1, 0.7]), np.array([0.3, 0.8, 1, 0.1, 0.7 + 1e-9])
 
     def corner(lower, upper, push):
-        fun = lambda x: push * jnp.sum(x)
-        return jaxbox.minimize(
-            fun, np.full(5, 0.5, np.float32), lower, upper, tol=0, method=PLAIN
-        ).x
+        fun, x0 = lambda x: push * jnp.sum(x), np.full(5, 0.5, np.float32)
+        return jaxbox.minimize(fun, x0, lower, upper, tol=0, method=PLAIN).x
 
     for push in (1.0, -1.0):
         x = flat((jax.jit(corner) if traced else corner)(lower, upper, push))

@@ -90,10 +90,8 @@ def test_multisteps_is_a_method_and_its_pauses_are_no_stall(wrap):
 def test_an_equinox_layer_keeps_its_settings_in_args():
     layers = eqx.nn.MaxPool1d(2), eqx.nn.Dropout(0.5, inference=True)
     fun = lambda x, pool, drop: jnp.sum((drop(pool(x[None])) - 1) ** 2)
-    assert (
-        jaxbox.minimize(fun, jnp.arange(3.0), 0, 3, args=layers, method=PLAIN, tol=1e-6).value
-        < 1e-10
-    )
+    result = jaxbox.minimize(fun, jnp.arange(3.0), 0, 3, args=layers, method=PLAIN, tol=1e-6)
+    assert result.value < 1e-10
 
 
 def test_keys_may_be_in_aux_but_not_in_the_start():
@@ -143,9 +141,8 @@ def test_value_and_grad_takes_the_same_steps():
     given, plain = joint(jnp.array(TARGET)), solve(distance, jnp.array(TARGET))
     assert (given.num_grads, given.value) == (plain.num_grads, plain.value)
     assert_array_equal(given.aux, 2 * plain.x)
-    assert_allclose(
-        jax.grad(lambda t: joint(t, method=PLAIN).x.sum())(jnp.array(TARGET)), [1, 0], atol=1e-5
-    )
+    slopes = jax.grad(lambda t: joint(t, method=PLAIN).x.sum())(jnp.array(TARGET))
+    assert_allclose(slopes, [1, 0], atol=1e-5)
     with pytest.raises((TypeError, ValueError), match="`value_and_grad=True`"):
         solve(distance, 1.0, value_and_grad=True)
 
