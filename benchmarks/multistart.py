@@ -48,7 +48,7 @@ def compare(upper: float) -> None:
         "vmapped JAXopt": (lambda: jaxopt.call(starts), jaxopt.seconds),
         "SciPy in a loop": (scipy, np.nan),
     }
-    times = best_times([call for call, _ in calls.values()], rounds=2)
+    times = best_times([call for call, _ in calls.values()], rounds=5)
     rows = []
     for (name, (call, compile_time)), seconds in zip(calls.items(), times, strict=True):
         _, solved, counts = call()

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import time
 from typing import Any
 
 import jax
@@ -40,18 +41,22 @@ def measure(size: int) -> list[Any]:
     usage = compiled.memory_analysis()
     vectors = (usage.temp_size_in_bytes + usage.output_size_in_bytes) / inputs[0].nbytes
     value_and_grad = jax.jit(jax.value_and_grad(problem.fun))
-    evaluate = lambda x: tuple(map(np.asarray, value_and_grad(x)))
-    evaluations = {}
+    scipy_steps = []
 
-    def scipy(limit: int) -> None:
-        evaluations[limit] = peers.run_scipy(problem, evaluate, limit).nfev
+    def scipy() -> None:
+        # Its set-up takes as long as many steps, so the clock starts at its first evaluation.
+        moments = []
 
-    # A short run is subtracted from a long one, which leaves out each solver's set-up.
-    solvers = (lambda steps: compiled(*inputs, steps), scipy)
-    calls = [functools.partial(solver, steps) for solver in solvers for steps in (STEPS, 1)]
-    long, short, scipy_long, scipy_short = best_times(calls, rounds=2 if size >= 10**6 else 5)
-    per_step = (long - short) / (STEPS - 1)
-    scipy_per_step = (scipy_long - scipy_short) / (evaluations[STEPS] - evaluations[1])
+        def evaluate(x: np.ndarray) -> tuple[np.ndarray, ...]:
+            moments.append(time.perf_counter())
+            return tuple(map(np.asarray, value_and_grad(x)))
+
+        peers.run_scipy(problem, evaluate, STEPS)
+        scipy_steps.append(float(np.diff(moments).mean()))
+
+    runs = [functools.partial(compiled, *inputs, steps) for steps in (STEPS, 1)]
+    long, short, _ = best_times([*runs, scipy], rounds=5)
+    per_step, scipy_per_step = (long - short) / (STEPS - 1), min(scipy_steps)
     per_variable = 1e9 * per_step / inputs[0].size
     return [
         f"{size:.0e}",
