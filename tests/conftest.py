@@ -56,3 +56,20 @@ def _devices(request):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("jaxbox._core.meshes.has_several_devices", lambda: False)
         yield
+
+
+@pytest.fixture
+def compiles():
+    """The names of the solvers compiled so far."""
+    names = []
+
+    def listen(event, duration, fun_name="", **_):
+        if event.endswith("backend_compile_duration") and fun_name in (
+            "jit(run)",
+            "jit(_multistart)",
+        ):
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)

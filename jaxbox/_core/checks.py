@@ -1,6 +1,8 @@
-"""Errors for bad arguments. A traced value cannot be checked, and passes."""
+"""Errors and warnings for bad arguments. A traced value cannot be checked, and passes."""
 
-import numbers
+import inspect
+import operator
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -29,6 +31,21 @@ def is_readable(value: Any) -> bool:
     return isinstance(value, jax.Array | np.ndarray | np.generic) and not is_opaque(value)
 
 
+def is_foreign_array(value: Any) -> bool:
+    """Whether it is numbers in another library's container, such as a pandas or xarray column."""
+    is_own = isinstance(value, jax.Array | np.ndarray | np.generic | type)
+    has_array = not is_own and hasattr(type(value), "__array__")
+    return has_array and np.asarray(value).dtype.kind in "biufc"
+
+
+def warn(message: str) -> None:
+    """At the line that called jaxbox."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(("jaxbox.", "contextlib")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
+
+
 def leaf_name(root: str, path: jax.tree_util.KeyPath) -> str:
     return root + jax.tree_util.keystr(path)
 
@@ -41,14 +58,17 @@ def check_number(name: str, value: Any, test: Callable[[Any], Any], wanted: str)
         raise ValueError(f"`{name}` must be {wanted}, but got {value!r}.")
 
 
-def check_size(name: str, value: Any, least: int = 1) -> None:
+def as_size(name: str, value: Any, least: int = 1) -> int:
     """For a count that fixes an array's shape."""
-    if not isinstance(value, numbers.Integral):
+    try:
+        size = operator.index(value)
+    except TypeError:
         raise TypeError(
             f"`{name}` must be a Python int, but got {value!r}. It fixes a shape, so keep it "
             f"static: under optax.inject_hyperparams, pass static_args='{name}'."
-        )
+        ) from None
     check_number(name, value, lambda count: count >= least, f"at least {least}")
+    return size
 
 
 def check_floats(name: str, tree: Tree) -> None:

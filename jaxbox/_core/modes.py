@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from jaxbox._core.tracing import is_at_top_level
+from jaxbox._core.internals import is_at_top_level
 
 
 def is_eager() -> bool:

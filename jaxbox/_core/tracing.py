@@ -4,10 +4,10 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-from jax.extend.core import Jaxpr, JaxprEqn, find_top_trace, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params, primitives
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from jaxbox._core import trees
+from jaxbox._core import internals, trees
 from jaxbox._core.types import Tree
 
 
@@ -15,19 +15,13 @@ def hoist(function: Callable[..., Any], *examples: Any) -> tuple[jax.tree_util.P
     """Traces `function` once, into a pytree whose leaves are the arrays it closes over."""
     closed, output = jax.make_jaxpr(function, return_shape=True)(*examples)
     # Without its constants, which may be tracers that must not outlive their trace.
-    inputs = [*closed.jaxpr.constvars, *closed.jaxpr.invars]
-    jaxpr, structure = closed.jaxpr.replace(constvars=[], invars=inputs), jax.tree.structure(output)
+    (jaxpr, constants), structure = internals.converted(closed), jax.tree.structure(output)
 
     def replay(constants: list[Any], *inputs: Any) -> Any:
         outputs = jax.core.eval_jaxpr(jaxpr, [], *constants, *jax.tree.leaves(inputs))
         return jax.tree.unflatten(structure, outputs)
 
-    return jax.tree_util.Partial(replay, list(closed.consts)), jaxpr
-
-
-def is_at_top_level() -> bool:
-    """Whether no `jit`, `vmap` or `grad` is under way."""
-    return type(find_top_trace(())).__name__ == "EvalTrace"
+    return jax.tree_util.Partial(replay, constants), jaxpr
 
 
 def reads_last_input(jaxpr: Jaxpr, outputs: list[bool]) -> bool:
@@ -45,18 +39,17 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
 
 def calls_out(jaxpr: Jaxpr) -> bool:
     """Whether a result may come from code that JAX cannot see."""
-    names = ("pure_callback", "io_callback", "ffi_call")
-    return any(equation.primitive.name in names for equation in equations(jaxpr))
+    return any(map(internals.calls_out, equations(jaxpr)))
 
 
 def can_trace(derivative: Callable[..., Any], *examples: Any) -> bool:
     """Whether JAX can take a derivative that a user's function may forbid."""
     try:
-        jaxpr = jax.make_jaxpr(derivative)(*examples).jaxpr
+        jaxpr, _ = internals.opened(jax.make_jaxpr(derivative)(*examples))
     except Exception:  # Each library refuses in its own way.
         return False
     # Forward mode through a `custom_vjp` leaves this behind, and fails only when it is compiled.
-    return not any(equation.primitive.name == "custom_lin" for equation in equations(jaxpr))
+    return not any(e.primitive is primitives.custom_lin_p for e in equations(jaxpr))
 
 
 def pulled_back(function: Callable[..., Any], *inputs: Any) -> Any:
@@ -68,7 +61,7 @@ def pulled_back(function: Callable[..., Any], *inputs: Any) -> Any:
 def hessian_product(grad_fn: Callable[[Tree], Tree], params: Tree) -> Callable[[Tree], Tree]:
     """v ↦ Hv by `jax.jvp`, or by `jax.vjp` where a `custom_vjp` rule forbids forward mode."""
     gradient, jaxpr = hoist(lambda x: trees.cast_like(grad_fn(x), x), params)
-    reverse_only = any(e.primitive.name.startswith("custom_vjp") for e in equations(jaxpr))
+    reverse_only = any(e.primitive is primitives.custom_vjp_call_p for e in equations(jaxpr))
 
     def product(vector: Tree) -> Tree:
         tangent = trees.cast_like(vector, params)

@@ -1,4 +1,4 @@
-"""The user's functions, checked and traced once."""
+"""The user's functions, checked and traced."""
 
 import dataclasses
 from collections.abc import Callable
@@ -7,7 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxbox._core import cache, trees
+from jaxbox._compile import closures, forms
+from jaxbox._core import trees
 from jaxbox._core.checks import check_alike
 from jaxbox._core.types import Key, Tree
 from jaxbox._driver.keys import takes_key
@@ -32,6 +33,13 @@ class Functions:
     def programs(self) -> list[Any]:
         """None for a function that was not traced."""
         return [function.func.jaxpr for function in (self.fun, self.grad_fn) if function]
+
+    def form(self, order: int) -> forms.Form:
+        """With the derivatives up to `order`."""
+        settings = forms.Form((self.has_aux, self.is_joint, self.loss and self.loss.name))
+        both = (self.fun, self.grad_fn)
+        found = (f.func.form(f.args[0], order) if f else forms.Form(None) for f in both)
+        return forms.joined([settings, *found])
 
 
 def _call(function: Any, args: tuple[Any, ...], x: Tree, key: Key) -> Any:
@@ -120,18 +128,20 @@ def trace(
     key: Key,
     is_joint: bool = False,
 ) -> Functions:
-    def traced(checked: Callable[..., Any], function: Callable[..., Any] | None) -> Any:
-        return None if function is None else cache.traced(checked, function, args, x0, key)
+    def traced(name: str, checked: Callable[..., Any], function: Callable[..., Any] | None) -> Any:
+        if function is None:
+            return None
+        return closures.converted(name, checked, function, args, x0, key)
 
     if is_joint:
-        value = traced(_value_aux_and_gradient if has_aux else _value_and_gradient, fun)
+        value = traced("fun", _value_aux_and_gradient if has_aux else _value_and_gradient, fun)
     else:
-        value = traced(_value_and_aux if has_aux else _value, fun)
-    return Functions(value, traced(_gradient, grad_fn), has_aux, is_joint)
+        value = traced("fun", _value_and_aux if has_aux else _value, fun)
+    return Functions(value, traced("grad_fn", _gradient, grad_fn), has_aux, is_joint)
 
 
 def trace_residuals(
-    residuals: Callable[..., Any], args: tuple[Any, ...], has_aux: bool, x0: Tree
+    residuals: Callable[..., Any], args: tuple[Any, ...], has_aux: bool, x0: Tree, name: str
 ) -> Functions:
     checked = _residuals_and_aux if has_aux else _residuals
-    return Functions(cache.traced(checked, residuals, args, x0, None), None, has_aux)
+    return Functions(closures.converted(name, checked, residuals, args, x0, None), None, has_aux)

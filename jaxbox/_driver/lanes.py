@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Jaxpr, JaxprEqn
+from jax.extend.core import Jaxpr, JaxprEqn, primitives
 
-from jaxbox._core import control, meshes
+from jaxbox._core import control, internals, meshes
 from jaxbox._core.control import WhileLoop
 from jaxbox._core.tracing import calls_out, equations, hoist
 from jaxbox._driver import pool
@@ -29,7 +29,7 @@ _LOOPS_ARE_KERNELS = jax.__version_info__ >= (0, 12)
 
 
 def _largest_factor(equation: JaxprEqn) -> int:
-    if equation.primitive.name not in ("dot_general", "conv_general_dilated"):
+    if equation.primitive not in (primitives.dot_general_p, primitives.conv_general_dilated_p):
         return 0
     return max(math.prod(operand.aval.shape) for operand in equation.invars)  # type: ignore[attr-defined]
 
@@ -41,7 +41,7 @@ def _multiplies_by_a_matrix(objective: list[Jaxpr]) -> bool:
 
 def _may_be_reordered(objective: list[Jaxpr], inputs: list[Any]) -> bool:
     """Not if the objective may want its lanes together, or lanes may be spread over devices."""
-    names_an_axis = any("Axis" in type(e).__name__ for jaxpr in objective for e in jaxpr.effects)
+    names_an_axis = any(map(internals.names_an_axis, objective))
     is_one_cpu = jax.default_backend() == "cpu" and not meshes.has_several_devices()
     has_mesh = not jax.sharding.get_abstract_mesh().empty or any(map(meshes.is_on_a_mesh, inputs))
     return is_one_cpu and not (has_mesh or names_an_axis or any(map(calls_out, objective)))
@@ -63,7 +63,9 @@ def _taking_turns(run: jax.tree_util.Partial, has_products: bool) -> Any:
         if has_products and max(shared, default=0) >= _LARGE_MATRIX:
             results = jax.vmap(lambda own: plain(*merged(own)))(own)
         else:
-            results = lax.map(lambda own: solve(*merged(own)), own)
+            # Not through `solve`: that cycle would delay the freeing of the objective's data.
+            lane = lambda own: jax.tree.unflatten(structure, merged(own))
+            results = lax.map(lambda own: _taking_turns(lane(own), has_products), own)
         return results, jax.tree.map(lambda _: True, results)
 
     return solve(*leaves)

@@ -10,7 +10,7 @@ import optax
 from jax import lax
 
 from jaxbox._core import control, trees
-from jaxbox._core.checks import check_size
+from jaxbox._core.checks import as_size
 from jaxbox._core.packing import Layout, Packed
 from jaxbox._core.types import Tree
 from jaxbox._parts.part import Part, packable
@@ -94,7 +94,7 @@ def lbfgs_curvature(memory: int) -> Part:
 
     A pair is skipped if it shows no clearly positive curvature, or curvature above 1e12.
     """
-    check_size("memory", memory)
+    memory = as_size("memory", memory)
 
     def init(params: Packed) -> SecantState:
         zeros = lambda: optax.tree.zeros_like(params)

@@ -1,5 +1,6 @@
 """Standard errors of a fit or of a maximum-likelihood estimate."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,8 +10,8 @@ from jax import lax
 
 from jaxbox._box import bounds, geometry
 from jaxbox._box.bounds import Box, SharedBox, resolve
+from jaxbox._compile.forms import Form
 from jaxbox._core import factors, jacobians, modes, trees
-from jaxbox._core.cache import jit_by_content
 from jaxbox._core.packing import Layout, Packed, ravel, unravel
 from jaxbox._core.tracing import can_trace, hessian_product
 from jaxbox._core.types import Bound, Params, Tree
@@ -18,7 +19,8 @@ from jaxbox._driver.derivatives import NO_SECOND_DERIVATIVE
 from jaxbox._driver.fit import packed_residuals
 from jaxbox._driver.functions import Functions, trace, trace_residuals
 from jaxbox._driver.objective import Objective
-from jaxbox._solvers import inputs
+from jaxbox._driver.result import Result
+from jaxbox._solvers import compiling, inputs
 
 _MOST_ENTRIES = 2**27
 _ROUNDINGS = 16
@@ -128,7 +130,6 @@ def _inverse(spectrum: _Spectrum) -> jax.Array:
     return jnp.where(determined[:, None] & determined[None], matrix, unknown)
 
 
-@jit_by_content
 def _covariance(of_residuals: bool, functions: Functions, box: SharedBox, x: Tree) -> Covariance:
     layout, opened = Layout.of(x), box.open()
     packed_box = opened.packed(layout)
@@ -148,10 +149,18 @@ def _covariance(of_residuals: bool, functions: Functions, box: SharedBox, x: Tre
     return Covariance(matrix, layout.narrow(layout.export(unravel(errors, point))))
 
 
+def _box_of(result: Result) -> tuple[Tree, Tree]:
+    """One that fixes the variables which are on a bound."""
+    if (mask := result.active_mask) is None:
+        return None, None
+    side = lambda limit: jax.tree.map(lambda m, x: jnp.where(m != 0, x, limit), mask, result.x)
+    return side(-jnp.inf), side(jnp.inf)
+
+
 @modes.moving_options()
 def covariance(
     fun: Callable[..., Any],
-    x: Params,
+    x: Params | Result,
     lower: Bound = None,
     upper: Bound = None,
     *,
@@ -166,7 +175,7 @@ def covariance(
 
     Args:
         fun: a summed negative log-likelihood, whose inverse Hessian is the covariance.
-        x: its minimiser.
+        x: its minimiser, or the `Result` that holds it and knows which bounds it is on.
         lower: the bounds under which it was found.
         upper: likewise.
         args: further arguments of `fun`.
@@ -181,14 +190,18 @@ def covariance(
     """
     if not callable(fun):
         raise TypeError(f"`fun` must be a function, but got {fun!r}.")
+    if isinstance(x, Result) and lower is None and upper is None:
+        lower, upper = _box_of(x)
     x, args = inputs.as_start(x, "x"), inputs.as_args(args)
     _check_size(0, trees.size(x))
-    box = SharedBox.of(resolve(lower, upper, x))
+    box, residuals = SharedBox.of(resolve(lower, upper, x)), bool(residuals)
     if residuals:
-        return _covariance(True, trace_residuals(fun, args, False, x), box, x)
-    try:
-        functions = trace(fun, None, args, False, x, None)
-    except TypeError as error:
-        error.add_note("If `fun` returns residuals, pass `residuals=True`.")
-        raise
-    return _covariance(False, functions, box, x)
+        functions = trace_residuals(fun, args, False, x, "fun")
+    else:
+        try:
+            functions = trace(fun, None, args, False, x, None)
+        except TypeError as error:
+            error.add_note("If `fun` returns residuals, pass `residuals=True`.")
+            raise
+    solver = functools.partial(_covariance, residuals)
+    return compiling.compiled(solver, Form(residuals), functions, box, x, order=2 - residuals)

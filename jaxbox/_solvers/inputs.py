@@ -12,15 +12,17 @@ from jaxbox._box.bounds import Box
 from jaxbox._box.matching import match
 from jaxbox._core import trees
 from jaxbox._core.checks import (
+    as_size,
     check_floats,
     check_number,
-    check_size,
+    is_foreign_array,
     is_opaque,
     is_traced,
     leaf_name,
 )
 from jaxbox._core.types import Bound, Key, Tree
 from jaxbox._driver.keys import has_fixed_key, takes_key
+from jaxbox._driver.result import Result
 
 Method: TypeAlias = (
     Callable[[Any, Any], optax.GradientTransformation] | optax.GradientTransformation
@@ -39,11 +41,12 @@ def _is_list_of_numbers(node: Any) -> bool:
 
 
 def as_start(x0: Any, name: str = "x0") -> Tree:
-    """Lists of numbers become arrays, and integers floats."""
+    """Columns and lists of numbers become arrays, and integers floats. A result is its `x`."""
 
     def on_leaf(leaf: Any) -> Any:
         if isinstance(leaf, jax.Array) and leaf.dtype == np.float32:
             return leaf
+        leaf = np.asarray(leaf) if is_foreign_array(leaf) else leaf
         if not isinstance(leaf, list | int | float | np.ndarray | np.generic | jax.Array):
             return leaf
         if jax.dtypes.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.extended):
@@ -54,7 +57,7 @@ def as_start(x0: Any, name: str = "x0") -> Tree:
         dtype = jax.dtypes.canonicalize_dtype(float if leaf.dtype.kind in "iub" else leaf.dtype)
         return leaf if leaf.dtype == dtype else leaf.astype(dtype)
 
-    x0 = jax.tree.map(on_leaf, x0, is_leaf=_is_list_of_numbers)
+    x0 = jax.tree.map(on_leaf, x0.x if isinstance(x0, Result) else x0, is_leaf=_is_list_of_numbers)
     if not jax.tree.leaves(x0):
         raise ValueError(f"`{name}` holds no array to optimise. Give an array or a pytree of them.")
     check_floats(name, x0)
@@ -73,8 +76,8 @@ def as_tolerance(tol: Any, x0: Tree) -> Any:
 
 
 def as_scale(x_scale: Bound, x0: Tree) -> Tree:
-    """Zero for a variable that is left out."""
-    if x_scale is None:
+    """Zero for a variable that is left out. SciPy's "jac" asks for what is done by default."""
+    if x_scale is None or (isinstance(x_scale, str) and x_scale == "jac"):
         return None
 
     def check(path: Any, given: Any, with_default: Any) -> None:
@@ -97,11 +100,9 @@ def as_step_count(max_steps: Any, name: str = "max_steps") -> Any:
 
 
 def as_history(history: Any) -> int:
-    if isinstance(history, bool) or history is None:
+    if isinstance(history, bool | np.bool) or history is None:
         return _DEFAULT_HISTORY if history else 0
-    if history != 0:
-        check_size("history", history, least=2)
-    return int(history)
+    return 0 if history == 0 else as_size("history", history, least=2)
 
 
 def as_args(args: Any) -> tuple[Any, ...]:

@@ -35,7 +35,7 @@ def prepare(
         raise ValueError(f"`loss` must be one of {list(RHO)}, but got {loss!r}.")
     check_number("f_scale", f_scale, lambda scale: 0 < scale < np.inf, "positive and finite")
     plan, checked = task.checked(x0, lower, upper, **options)
-    functions = trace_residuals(residuals, inputs.as_args(args), bool(has_aux), x0)
+    functions = trace_residuals(residuals, inputs.as_args(args), bool(has_aux), x0, "residuals")
     scale = inputs.as_number(f_scale, trees.working_dtype(x0))
     return plan, dataclasses.replace(functions, loss=Loss(scale, loss)), checked
 

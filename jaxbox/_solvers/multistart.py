@@ -14,8 +14,7 @@ import optax
 from jaxbox._box import bounds, geometry
 from jaxbox._box.bounds import Box
 from jaxbox._core import control, meshes, modes, trees
-from jaxbox._core.cache import jit_by_content
-from jaxbox._core.checks import check_size, is_traced, leaf_name
+from jaxbox._core.checks import as_size, is_traced, leaf_name
 from jaxbox._core.types import Bound, Key, Params, Tree
 from jaxbox._driver import lanes
 from jaxbox._driver.functions import Functions
@@ -99,7 +98,6 @@ def _picked(lanes: jax.Array, chosen: jax.Array) -> jax.Array:
     return jnp.sum(jnp.where(mask, lanes, jnp.zeros_like(lanes)), axis=0).astype(lanes.dtype)
 
 
-@jit_by_content
 def _multistart(plan: Plan, functions: Functions, task: Task, starts: Tree) -> MultistartResult:
     chunk_size, first = plan.chunk_size, jax.tree.leaves(starts)[0]
     # 0, 1, 2, …, sharded like the lanes.
@@ -173,13 +171,13 @@ def multistart(
     if options.get("state") is not None:
         raise TypeError("`multistart` takes no `state`. To resume lanes, use `jax.vmap(minimize)`.")
     if chunk_size is not None:
-        check_size("chunk_size", chunk_size)
+        chunk_size = as_size("chunk_size", chunk_size)
     if isinstance(starts, Integral):
-        check_size("starts", starts)
+        count = as_size("starts", starts)
         if key is None:
             raise ValueError("Sampling `starts` needs a `key`, such as `jax.random.key(0)`.")
         start_key, key = jax.random.split(key)
-        starts = _sample(int(starts), lower, upper, start_key)
+        starts = _sample(count, lower, upper, start_key)
         functions, args = (fun, options.get("grad_fn")), inputs.as_args(options["args"])
         key = key if any(needs_key(function, args) for function in functions) else None
 

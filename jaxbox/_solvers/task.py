@@ -1,20 +1,20 @@
 """What `minimize` and `least_squares` share: their checked options, and the compiled call."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
 
 from jaxbox._box.bounds import SharedBox, resolve
+from jaxbox._compile import forms
 from jaxbox._core import control, trees
-from jaxbox._core.cache import jit_by_content
-from jaxbox._core.tracing import is_at_top_level
 from jaxbox._core.types import Bound, Key, Scalar, Tree
 from jaxbox._driver.functions import Functions
 from jaxbox._driver.result import Result
 from jaxbox._driver.solve import Options, Solve, key_at_solution
-from jaxbox._driver.watcher import Watcher, watching
-from jaxbox._solvers import inputs
+from jaxbox._driver.watcher import Watcher, watched
+from jaxbox._solvers import compiling, inputs
 from jaxbox._solvers.inputs import Method
 
 
@@ -79,7 +79,6 @@ def solve_of(plan: Plan, functions: Functions, task: Task, x0: Tree) -> tuple[So
     return Solve(functions, method, x0, box), options
 
 
-@jit_by_content
 def run(plan: Plan, functions: Functions, task: Task, x0: Tree) -> Result:
     x0 = trees.cast_like(x0, x0)
     solve, options = solve_of(plan, functions, task, x0)
@@ -99,7 +98,7 @@ def _varying_start(prepared: Prepared, x0: Tree, lane: Tree) -> Tree:
 
 
 def launch(
-    compiled: Callable[..., Any],
+    solver: Callable[..., Any],
     prepare: Callable[[Tree], Prepared],
     x0: Tree,
     callback: Any,
@@ -109,6 +108,7 @@ def launch(
     if control.is_under_shard_map():
         x0 = _varying_start(prepare(lane_of(x0)), x0, lane_of(x0))
     plan, functions, task = prepare(lane_of(x0))
-    with watching(callback) as watcher:
-        result = compiled(plan, functions, task._replace(watcher=watcher), x0)
-        return jax.block_until_ready(result) if watcher and is_at_top_level() else result
+    method = compiling.form_of_method(plan.method, task.box, lane_of(x0))
+    form = forms.joined([forms.Form(plan._replace(method=None)), method])
+    call = functools.partial(compiling.compiled, functools.partial(solver, plan), form, functions)
+    return watched(lambda watcher: call(task._replace(watcher=watcher), x0), callback)

@@ -50,6 +50,29 @@ def test_callback_stops_each_lane_under_jit():
         jaxbox.minimize(rosenbrock, X0, callback=True)
 
 
+@pytest.mark.parametrize("how", ["plain", "vmap", "multistart"])
+def test_an_exception_in_a_callback_stops_the_run_and_keeps_its_type(how):
+    calls = []
+
+    def callback(*report):
+        calls.append(report)
+        return 1 / (3 - len(calls))
+
+    solve = lambda x0, solver=jaxbox.minimize: solver(
+        rosenbrock, x0, method=PLAIN, callback=callback
+    )
+    runs = {
+        "plain": lambda: solve(X0 / 99),
+        "vmap": lambda: jax.vmap(solve)(np.stack([X0, X0]) / 99),
+        "multistart": lambda: solve(np.stack([X0, X0]) / 99, jaxbox.multistart),
+    }
+    with pytest.raises(ZeroDivisionError):
+        runs[how]()
+    assert len(calls) == 3
+    assert np.all(jax.tree.leaves(runs[how]())[0] < np.inf)
+    assert len(calls) > 4
+
+
 def test_a_result_prints_its_status_and_what_is_on_a_bound():
     fun = lambda p: jnp.sum((p["w"] - jnp.array([-1, 0.5, 2])) ** 2) + p["b"] ** 2
     x0 = {"w": np.full(3, 0.1), "b": 1}

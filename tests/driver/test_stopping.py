@@ -139,14 +139,20 @@ def solve_trap(name, x0, lower=-np.inf, edge=0.0, **options):
 
 def test_a_start_far_too_large_does_not_loosen_the_test(dtype):
     result = solve_trap("tiny", [1.0, 1.0])
-    assert bool(result.success) == np.allclose(result.x[:2], [3e-9, 3], rtol=1e-3, atol=0)
+    assert result.success
+    assert_allclose(result.x[:2], [3e-9, 3], rtol=1e-3)
 
 
 def test_the_foot_of_a_cliff_is_no_solution(dtype):
     """As where a loose ODE solver changes its steps: the value and the slope both jump."""
+    solved = 0
     for edge in np.linspace(2, 7, 20, dtype=dtype):
         result = solve_trap("cliff", [1.0], edge=edge)
-        assert bool(result.success) == np.isclose(result.x[0], 9), edge
+        solved += bool(result.success)
+        # Either a step has cleared the cliff, or the run ends at its foot and says so.
+        expected = (9, Status.SUCCESS) if result.x[0] > edge else (edge, Status.STALLED)
+        assert (result.x[0], result.status) == (pytest.approx(expected[0], rel=1e-3), expected[1])
+    assert solved < 20
 
 
 def test_a_run_along_an_asymptote_ends_soon_after_its_value_settles(dtype):

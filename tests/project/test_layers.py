@@ -4,7 +4,7 @@ from pathlib import Path
 import jaxbox
 
 PACKAGE = Path(jaxbox.__file__).parent
-LAYERS = ["_core", "_box", "_parts", "_methods", "_driver", "_solvers", "_formats"]
+LAYERS = ["_core", "_compile", "_box", "_parts", "_methods", "_driver", "_solvers", "_formats"]
 RESUMING = ("_driver/resume.py", "_formats")
 
 

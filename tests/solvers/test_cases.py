@@ -205,12 +205,8 @@ def test_one_bad_lane(dtype, capfd):
     assert capfd.readouterr() == ("", "")
 
 
-def test_new_data_does_not_recompile(dtype):
-    traces = []
-
-    def fun(x, target):
-        traces.append(x)
-        return (x - target) ** 2
+def test_new_data_does_not_recompile(dtype, compiles):
+    fun = lambda x, target: (x - target) ** 2
 
     def solve(t):
         method = functools.partial(jaxbox.quasi_newton, memory=5)
@@ -221,7 +217,7 @@ def test_new_data_does_not_recompile(dtype):
     alive = len(jax.live_arrays())
     for t in np.linspace(1, 5, 200):
         solve(float(t))
-    assert len(traces) == 1
+    assert len(compiles) <= 1
     assert len(jax.live_arrays()) <= alive
 
 
@@ -238,6 +234,14 @@ def test_oscillation_never_ends_above_the_start(dtype, given_gradient):
     result = jax.vmap(lambda x0: minimize(fun, x0, -10, 10, grad_fn=grad_fn, tol=1e-3))(starts)
     assert result.success.all()
     assert (jax.vmap(fun)(result.x) <= jax.vmap(fun)(starts)).all()
+
+
+@pytest.mark.xfail(strict=True, reason="The first step is as long as the hills are wide.")
+def test_oscillation_seldom_ends_above_the_start_without_values():
+    fun = lambda x: jnp.sum(x**2 / 20 + 3 * jnp.sin(5 * x) ** 2)
+    starts = np.random.default_rng(0).uniform(-10, 10, (1000, 8))
+    ends = jaxbox.multistart(None, starts, -10, 10, grad_fn=jax.grad(fun)).all.x
+    assert (jax.vmap(fun)(ends) > jax.vmap(fun)(starts)).sum() <= 50
 
 
 @pytest.mark.parametrize("name", ["line", "parabola", "exponential"])

@@ -3,9 +3,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from optax import sgd
 
 from benchmarks.problems import nist
-from jaxbox import covariance
+from jaxbox import covariance, minimize
 
 RNG = np.random.default_rng(0)
 MATRIX, TARGET = RNG.standard_normal((40, 4)) + 1, RNG.standard_normal(40)
@@ -94,3 +95,14 @@ def test_a_tree_in_the_order_of_its_leaves():
 def test_a_matrix_that_cannot_fit_is_refused(residuals):
     with pytest.raises(ValueError, match=r"1,000,000 variables.*`args`"):
         covariance(jnp.sum, np.zeros(10**6), residuals=residuals)
+
+
+def test_a_result_stands_for_its_x_and_its_bounds():
+    fun = lambda x: misfit(x, MATRIX.copy())
+    result = minimize(
+        lambda x: jnp.sum(fun(x) ** 2), np.zeros(4), [1, -9, -9, -9], method=sgd(3e-3)
+    )
+    _, expected = closed_form(True, MATRIX[:, 1:], TARGET - MATRIX[:, 0])
+    for bounds in ((), ([1, -9, -9, -9],)):
+        matrix, _ = covariance(fun, result, *bounds, residuals=True)
+        assert_allclose(matrix, np.pad(expected, (1, 0)), rtol=1e-3)

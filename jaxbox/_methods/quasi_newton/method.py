@@ -10,7 +10,7 @@ import optax
 
 from jaxbox._box.bounds import Box
 from jaxbox._core import control, trees
-from jaxbox._core.checks import check_size
+from jaxbox._core.checks import as_size
 from jaxbox._core.packing import Layout, Packed
 from jaxbox._core.types import Bound, Tree
 from jaxbox._methods.protocol import Point, Rule, Verdict, bounded_method
@@ -109,7 +109,7 @@ def quasi_newton(
     >>> float(x)
     1.0
     """
-    check_size("memory", memory)
+    memory = as_size("memory", memory)
 
     def init(params: Packed, box: Box, layout: Layout) -> QuasiNewtonState:
         dtype = layout.dtype

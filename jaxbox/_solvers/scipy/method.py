@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxbox._box.bounds import Box, resolve
-from jaxbox._core.checks import check_size
+from jaxbox._core.checks import as_size
 from jaxbox._driver.result import Status
 from jaxbox._solvers import inputs
 from jaxbox._solvers.scipy.differences import Spacing
@@ -94,7 +94,7 @@ class _Solve:
 def _warn_of(unused: dict[str, Any]) -> None:
     from scipy.optimize import OptimizeWarning
 
-    is_off = lambda value: value is None or (isinstance(value, int) and value <= 0)
+    is_off = lambda value: value is None or (isinstance(value, int | np.integer) and value <= 0)
     if ignored := sorted(name for name, value in unused.items() if not is_off(value)):
         warnings.warn(f"jaxbox ignores {', '.join(ignored)}.", OptimizeWarning, stacklevel=4)
 
@@ -153,7 +153,7 @@ def scipy_method(
             "For those use method='SLSQP' or 'trust-constr'."
         )
     _warn_of(unused | {"workers": None if callable(workers) or workers == 1 else bool(workers)})
-    check_size("maxcor", maxcor)
+    maxcor = as_size("maxcor", maxcor)
     limits = Limits(gtol, ftol, 100_000 if maxiter is None else maxiter, maxfun, maxls)
 
     x0 = np.array(x0, float).ravel()

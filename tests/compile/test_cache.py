@@ -7,6 +7,7 @@ import sys
 import types
 import weakref
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -31,23 +32,6 @@ def solve(fun, method=jaxbox.astr1b, **options):
     return jaxbox.minimize(fun, X0, -9, 9, method=method, **options).x
 
 
-@pytest.fixture
-def compiles():
-    """The names of the solvers compiled so far."""
-    names = []
-
-    def listen(event, duration, fun_name="", **_):
-        if event.endswith("backend_compile_duration") and fun_name in (
-            "jit(run)",
-            "jit(_multistart)",
-        ):
-            names.append(fun_name)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield names
-    jax.monitoring.unregister_event_duration_listener(listen)
-
-
 class Model:
     shift = 0.0
 
@@ -67,6 +51,15 @@ class Slotted:
 
 def reads_global(x):
     return distance(x, TARGET)
+
+
+class Misfit:
+    def __init__(self, x):
+        self.gap = x - TARGET
+
+
+def by_settings(x, s):
+    return distance(x, getattr(s, "tar" + "get"))
 
 
 def changing_functions(patch):
@@ -96,6 +89,12 @@ def changing_functions(patch):
         "rebound cell": (lambda x: distance(x, cell), (), rebind),
         "global": (reads_global, (), change_global),
         "global of a callee": (lambda x: reads_global(x), (), change_global),
+        "global of a constructor": (lambda x: jnp.sum(Misfit(x).gap ** 2), (), change_global),
+        "module as an argument": (
+            functools.partial(by_settings, s=SETTINGS),
+            (),
+            retarget(SETTINGS),
+        ),
         "module attribute": (lambda x: distance(x, SETTINGS.target), (), retarget(SETTINGS)),
     }
 
@@ -204,15 +203,99 @@ def test_an_object_in_args_is_freed():
     assert reference() is None
 
 
-def test_the_same_function_is_traced_once_for_each_setting_of_jax():
+def test_only_jit_spares_a_function_its_trace(compiles):
     traces = []
-    fun = functools.partial(lambda x, t, u: traces.append(1) or distance(x, t + u), u=jnp.ones(2))
-    for t in (1.0, 2.0):
-        assert_allclose(solve(fun, args=(jnp.full(2, t),)), t + 1, atol=1e-3)
-    assert len(traces) == 1
+    fun = lambda x, t: traces.append(1) or distance(x, t)
+    for function, expected in ((fun, 2), (jax.jit(fun), 1)):
+        traces.clear()
+        for t in (1.0, 2.0):
+            assert_allclose(solve(function, PLAIN, args=(jnp.full(2, t),)), t, atol=1e-3)
+        assert len(traces) == expected
+    compiles.clear()
     with jax.default_matmul_precision("highest"):
-        solve(fun, args=(jnp.full(2, t),))
-    assert len(traces) == 2
+        solve(fun, PLAIN, args=(jnp.ones(2),))
+    assert len(compiles) == 1
+
+
+def with_rule(kind, data):
+    """Only the derivative knows the minimiser, which is `data` or its mean."""
+    flat = lambda x: 0 * jnp.sum(x)
+    if kind == "callback":
+        fun, host = jax.custom_jvp(flat), lambda x: np.float32(x - data)
+        fun.defjvps(lambda dx, _, x: jnp.sum(jax.pure_callback(host, x, x) * dx))
+    elif kind == "vjp":
+        fun = jax.custom_vjp(flat)
+        fun.defvjp(lambda x: (fun(x), x), lambda x, bar: ((x - data) * bar,))
+    else:
+        fun = jax.custom_jvp(flat)
+        fun.defjvps(lambda dx, _, x: jnp.sum((x - (data.mean() if kind == "mean" else data)) * dx))
+    return lambda x: fun(x)
+
+
+@pytest.mark.parametrize("kind", ["jvp", "vjp", "mean", "callback"])
+@pytest.mark.parametrize("array_dtype", [np.float32, np.float64])
+def test_a_rules_data_changed_in_place_is_seen(kind, array_dtype):
+    data = np.zeros(2, array_dtype)
+    fun = with_rule(kind, data)
+    for t in (1.0, 3.0, 1.0):
+        data.fill(t)
+        assert_allclose(solve(fun, PLAIN), t, atol=1e-3)
+
+
+def test_a_rules_data_changed_in_place_is_seen_under_vmap():
+    data = np.zeros(2)
+    fun = with_rule("jvp", data)
+    for t in (1.0, 3.0):
+        data.fill(t)
+        gc.collect()  # JAX's own conversion of `data` lasts as long as any trace that holds it.
+        lane = lambda x0: jaxbox.minimize(fun, x0, method=PLAIN).x
+        assert_allclose(jax.vmap(lane)(np.zeros((3, 2))), t, atol=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["jvp", "vjp", "mean", "callback"])
+@pytest.mark.parametrize("library", [np, jnp])
+def test_the_data_of_a_rule_or_a_callback_is_freed(kind, library):
+    data = library.ones(2, "float32")
+    reference = weakref.ref(data)
+    assert_allclose(solve(with_rule(kind, data), PLAIN), 1, atol=1e-3)
+    del data
+    gc.collect()
+    assert reference() is None
+
+
+def test_callbacks_that_each_trace_makes_anew_share_a_compile(compiles):
+    seen, target = [], np.ones(2, np.float32)
+
+    def grad_fn(x):
+        jax.debug.callback(lambda x: seen.append(x), x)
+        return jax.pure_callback(lambda x: x - target, x, x)
+
+    for t in (1, 2):
+        target = np.full(2, t, np.float32)
+        assert_allclose(solve(None, PLAIN, grad_fn=grad_fn), t, atol=1e-3)
+    assert len(compiles) == 1
+
+
+def test_a_new_closure_over_diffrax_reuses_the_compile(compiles):
+    term = diffrax.ODETerm(lambda t, y, rate: -rate * y)
+    end = lambda rate: diffrax.diffeqsolve(
+        term, diffrax.Euler(), 0, 1, 0.25, 1.0, rate, max_steps=4
+    )
+    for rate in (1.0, 2.0):
+        data = jnp.float32((1 - rate / 4) ** 4)
+        fun = lambda x, data=data: distance(end(x).ys, data)
+        found = jaxbox.minimize(fun, 0.5, 0, 3, method=optax.sgd(4.0), tol=1e-6)
+        assert_allclose(found.x, rate, rtol=1e-3)
+    assert len(compiles) == 1
+
+
+def test_a_callback_under_vmap_reuses_the_compile(compiles):
+    for _ in range(2):
+        seen = []
+        options = {"method": PLAIN, "callback": lambda *report, seen=seen: seen.append(report)}
+        lanes = jax.vmap(lambda t, o=options: jaxbox.minimize(distance, X0, args=(t,), **o))
+        assert lanes(jnp.arange(3.0)).num_grads.sum() == len(seen)
+    assert len(compiles) == 1
 
 
 def test_an_update_outside_jit_compiles_only_at_first(caplog):

@@ -1,0 +1,1 @@
+"""Tracing a user's function, and the cache of compiled solvers."""

@@ -1,0 +1,73 @@
+"""Calls a solver's compiled code, kept for the programs of its functions and its method."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxbox._box.bounds import SharedBox
+from jaxbox._compile import cache, forms
+from jaxbox._compile.forms import Form
+from jaxbox._core import internals, meshes, modes, trees
+from jaxbox._core.types import Tree
+from jaxbox._driver.functions import Functions
+from jaxbox._methods.astr1b import astr1b
+from jaxbox._methods.quasi_newton.method import quasi_newton
+from jaxbox._methods.trinf import trinf
+from jaxbox._solvers import inputs
+from jaxbox._solvers.inputs import Method
+
+
+def _stand_in(params: Tree) -> jax.Array:
+    dtype = trees.working_dtype(params)
+    return sum(jnp.sum(jnp.sin(leaf), dtype=dtype) for leaf in jax.tree.leaves(params))  # type: ignore[return-value]
+
+
+def _one_step(method: Method, box: SharedBox, x: Tree) -> Any:
+    x = trees.cast_like(x, x)
+    made = inputs.as_transformation(method, box.open())
+    first = made.init(x)
+    state = jax.lax.optimization_barrier(first)  # As in a loop, its numbers are unknown.
+    try:
+        return first, made.update(x, state, x, grad_fn=jax.grad(_stand_in))
+    except TypeError:
+        return first, made.update(x, state, x, value=_stand_in(x), grad=x, value_fn=_stand_in)
+
+
+def form_of_method(method: Method | None, box: SharedBox, x: Tree) -> Form:
+    """jaxbox's own are known by their settings. Any other shows what it does in a traced step."""
+    is_partial = type(method) is functools.partial and not method.args
+    base, settings = (method.func, method.keywords) if is_partial else (method, {})  # type: ignore[union-attr]
+    is_plain = all(type(value) in (int, float, str) for value in settings.values())
+    if is_plain and any(base is own for own in (None, quasi_newton, astr1b, trinf)):
+        return Form((base, repr(settings)))
+    try:
+        with meshes.context_of(x):
+            step = functools.partial(_one_step, method)
+            closed, output = jax.make_jaxpr(step, return_shape=True)(box, x)
+    except Exception:  # The solve meets the same error, or needs what only it can give.
+        return Form(object(), has_arrays=True)
+    form = forms.form_of(closed)
+    return form._replace(key=(form.key, jax.tree.structure(output)))
+
+
+def compiled(
+    solver: Callable[..., Any],
+    form: Form,
+    functions: Functions,
+    *arrays: Any,
+    order: int = 1,
+) -> Any:
+    """`solver(functions, *arrays)`, which takes derivatives of `functions` up to `order`.
+
+    `form` must tell `solver` from every other of its name.
+    """
+    if modes.is_eager():
+        return cache.untraced(solver, functions, *arrays)
+    leaves, structure = jax.tree.flatten(functions)
+    flat = lambda leaves, *arrays: solver(jax.tree.unflatten(structure, leaves), *arrays)
+    # A derivative of the solution takes one order more.
+    form = forms.joined([form, functions.form(order + (not internals.is_at_top_level()))])
+    return cache.call(getattr(solver, "func", solver).__name__, flat, form, leaves, *arrays)
