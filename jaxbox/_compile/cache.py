@@ -6,6 +6,7 @@ Every call traces the user's functions, so no solver can be stale. New data cost
 import collections
 import contextvars
 import dataclasses
+import gc
 import threading
 import weakref
 from collections.abc import Callable
@@ -98,6 +99,8 @@ def call(name: str, function: Callable[..., Any], form: Form, *arrays: Any) -> A
         if is_kept and (solver := _recalled(key)):
             return solver(*arrays)
         solver = _jitted(name).lower(*arrays).compile() if keeps_executable else _jitted(name)
+        if keeps_executable and form.owners:
+            gc.collect()  # Compiling leaves JAX's conversions of the owners' arrays in a cycle.
         result = solver(*arrays)
     finally:
         _current.reset(entered)

@@ -87,7 +87,7 @@ def _setting_key(value: Any, nested: list[Form]) -> Any:
 
 def _settings_key(equation: JaxprEqn, nested: list[Form]) -> Any:
     """Adds to `nested` the forms of its jaxprs, and what else it holds."""
-    settings = equation.params
+    settings = internals.settings_of(equation)
     if (body := internals.jitted_body(equation)) is not None:
         form = owned(_form_of_nested(body), body)
         nested.append(form._replace(has_arrays=False, has_callbacks=False))

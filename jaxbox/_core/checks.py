@@ -61,7 +61,7 @@ def check_number(name: str, value: Any, test: Callable[[Any], Any], wanted: str)
 def as_size(name: str, value: Any, least: int = 1) -> int:
     """For a count that fixes an array's shape."""
     try:
-        size = operator.index(value)
+        size = operator.index(None if isinstance(value, jax.Array) else value)  # type: ignore[arg-type]
     except TypeError:
         raise TypeError(
             f"`{name}` must be a Python int, but got {value!r}. It fixes a shape, so keep it "

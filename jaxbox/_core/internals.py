@@ -54,6 +54,12 @@ def body_under_rule(equation: JaxprEqn) -> Any:
     return equation.params["call_jaxpr"] if equation.primitive in _RULES else None
 
 
+def settings_of(equation: JaxprEqn) -> dict[str, Any]:
+    """Its parameters, less the Python function that `lax.reduce` keeps beside its jaxpr."""
+    is_reduce = equation.primitive is jax.lax.reduce_p
+    return {k: v for k, v in equation.params.items() if not (is_reduce and k == "computation")}
+
+
 def calls_out(equation: JaxprEqn) -> bool:
     """Whether its result comes from code that JAX cannot see."""
     return equation.primitive.name in _CALLS_OUT

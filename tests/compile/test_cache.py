@@ -161,6 +161,9 @@ FRESH = {
     "bound method": lambda data: Model(data).loss,
     "jitted": lambda data: jax.jit(lambda x: distance(x, data)),
     "custom rule": lambda data: lambda x: distance(jax.nn.relu(x + 5), jax.nn.relu(data + 5)),
+    "reduce": lambda data: (
+        lambda x: distance(x, jax.lax.reduce(data, 0.0, lambda a, b: a + b, [0]) / 2)
+    ),
     "scan": lambda data: (
         lambda x: jax.lax.scan(lambda total, t: (total + distance(x, t), None), 0.0, data)[0]
     ),

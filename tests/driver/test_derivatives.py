@@ -32,6 +32,7 @@ def in_both_modes(function, argnums=0):
 
 @pytest.mark.parametrize("method", [jaxbox.quasi_newton, jaxbox.astr1b])
 @pytest.mark.usefixtures("strict")
+@pytest.mark.slow
 def test_every_output_matches_the_closed_form(dtype, method):
     def solve(b, lower, upper):
         fun = lambda x, b: (quadratic(x, b), x**2)
@@ -76,6 +77,7 @@ def test_closed_over_values_against_finite_differences(given_gradient):
 
 
 @pytest.mark.usefixtures("x64")
+@pytest.mark.slow
 def test_second_derivatives_under_vmap():
     root = lambda t: jaxbox.minimize(lambda x: x**4 / 4 - t * x, 1.0, 0, 2, tol=1e-12).x
     t = np.array([0.5, 3, 27])
@@ -132,6 +134,7 @@ def scaled_quadratic(rng, size, decades, is_definite=True):
 
 
 @pytest.mark.parametrize("size", [6, 150], ids=["factored", "iterative"])
+@pytest.mark.slow
 def test_random_units_active_sets_and_signs_of_curvature(dtype, size):
     """Each solve starts at its stationary point, so that a saddle stays one."""
 
@@ -173,6 +176,7 @@ def test_a_success_just_short_of_an_active_bound_moves_with_it_in_any_units():
         assert_allclose(both(0.999, 1.0, unit), [[1, 0], [1, 0]], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_failed_lane_stays_out_of_the_best_lanes_gradient():
     fun = lambda x, t: jnp.sum(x**2 / 2 - t * jnp.log(x))
     solve = lambda t: jaxbox.multistart(fun, [[-2.0], [1.0]], -3, 3, args=(t,), method=PLAIN)
@@ -194,6 +198,7 @@ def misfit_by_callback(x, t):
 
 
 @pytest.mark.parametrize("fun", [misfit_by_diffrax, misfit_by_callback])
+@pytest.mark.slow
 def test_without_second_derivatives_the_value_has_one_and_x_is_right_or_refused(fun):
     solve = lambda t: jaxbox.minimize(fun, 0.5, 0, 1.5, args=(t,))
     assert_allclose(jax.grad(lambda t: solve(t).value)(0.25), 0.5, atol=1e-4)

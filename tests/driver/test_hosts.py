@@ -6,11 +6,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 from numpy.testing import assert_allclose
 
 from tests.driver import hosts
 
 
+@pytest.mark.slow
 def test_sharded_starts_bounds_data_and_checkpoints(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as server:
         port = server.getsockname()[1]

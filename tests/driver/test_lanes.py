@@ -12,6 +12,7 @@ from tests.helpers import Spy
 
 
 @pytest.mark.parametrize("take_turns", [True, False])
+@pytest.mark.slow
 def test_nested_batches_of_uneven_lanes(take_turns, monkeypatch):
     monkeypatch.setattr(lanes, "_LOOPS_ARE_KERNELS", take_turns)
     jax.clear_caches()

@@ -36,12 +36,14 @@ def assert_resumes_from_a_checkpoint(solve, total, folder):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.usefixtures("strict")
+@pytest.mark.slow
 def test_resuming_changes_nothing(method, tmp_path):
     solve = lambda steps, **options: solver(method)(*valley_case(steps), **options)
     assert_resumes_from_a_checkpoint(solve, 25, tmp_path)
 
 
 @pytest.mark.parametrize("method", ["quasi_newton", "astr1b_krylov"])
+@pytest.mark.slow
 def test_resuming_keeps_the_noise_and_the_history(method, tmp_path):
     options = {"method": METHODS[method], "key": jax.random.key(0), "history": 8}
     solve = lambda steps, state=None: jaxbox.minimize(

@@ -21,6 +21,7 @@ value_and_grad = jax.jit(jax.value_and_grad(awkward))
     ("method", "given_gradient"),
     [*((m, False) for m in METHODS), ("quasi_newton", True), ("astr1b", True)],
 )
+@pytest.mark.slow
 def test_results_are_feasible_and_truthful(dtype, method, given_gradient):
     rng, solve, statuses = np.random.default_rng(0), solver(method, given_gradient), set()
     close = functools.partial(assert_allclose, rtol=1e-4)
@@ -52,6 +53,7 @@ def test_results_are_feasible_and_truthful(dtype, method, given_gradient):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.usefixtures("x64")
+@pytest.mark.slow
 def test_lanes_under_jit_agree_with_plain_calls(method):
     rng, solve = np.random.default_rng(1), solver(method)
     cases = [(*random_case(rng, np.float64, number)[:-1], np.int32(12)) for number in range(5)]
@@ -65,12 +67,14 @@ def test_lanes_under_jit_agree_with_plain_calls(method):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.usefixtures("x64")
+@pytest.mark.slow
 def test_a_tree_takes_the_steps_of_one_array(method):
     solve, case = solver(method), valley_case(8)
     assert_allclose(flat(solve(*case).x), solve(*map(flat, case[:3]), *case[3:]).x, 1e-7)
 
 
 @pytest.mark.parametrize("method", ["quasi_newton", "limited_memory", "trinf"])
+@pytest.mark.slow
 def test_hopeless_runs_end_promptly(dtype, method):
     rng, solve = np.random.default_rng(2), solver(method)
     for number in range(45):

@@ -81,6 +81,7 @@ def assert_nothing_large_moves(compiled, size):
     ],
     indirect=["shard"],
 )
+@pytest.mark.slow
 def test_parameters_and_state_stay_sharded(shard, method):
     solve, inputs = solver(METHODS[method]), problem(256)
     compiled = jax.jit(solve).lower(*shard(inputs)).compile()
@@ -95,6 +96,7 @@ def test_parameters_and_state_stay_sharded(shard, method):
 
 @pytest.mark.parametrize("shard", ["auto", "explicit"], indirect=True)
 @pytest.mark.parametrize("size", [2, 512], ids=["sharded data", "sharded variables"])
+@pytest.mark.slow
 def test_a_fit_gathers_nothing_large(shard, size):
     data = np.linspace(0.5, 2, 512)
     if size == 2:
@@ -109,6 +111,7 @@ def test_a_fit_gathers_nothing_large(shard, size):
 
 
 @pytest.mark.parametrize("shard", ["auto", "explicit"], indirect=True)
+@pytest.mark.slow
 def test_a_tiny_problem_with_the_full_matrix(shard):
     solve, inputs = solver(jaxbox.quasi_newton), problem(4)
     result = solve(*shard(inputs))
@@ -117,6 +120,7 @@ def test_a_tiny_problem_with_the_full_matrix(shard):
 
 
 @pytest.mark.parametrize("shard", ["auto", "explicit"], indirect=True)
+@pytest.mark.slow
 def test_derivatives(shard):
     def outer(target, x0):
         result = jaxbox.minimize(fun, x0, -0.5, 0.5, args=(target,), method=PLAIN)
@@ -141,6 +145,7 @@ def test_derivatives(shard):
     [("auto", 40), ("explicit", 40), ("explicit, not set", 3)],
     indirect=["shard"],
 )
+@pytest.mark.slow
 def test_starts(shard, size):
     starts = np.random.default_rng(0).uniform(0, 0.7, (16, size))
     solve = lambda starts: jaxbox.multistart(rosenbrock, starts, 0, 0.7)
@@ -169,6 +174,7 @@ def test_joining_leaves_keeps_their_lanes_apart(shard):
 
 
 @pytest.mark.parametrize("shard", ["auto", "explicit"], indirect=True)
+@pytest.mark.slow
 def test_a_loop_joins_small_leaves_and_gathers_no_large_one(shard):
     params = shard({"large": np.zeros((512, 4)), "small": [np.zeros(4) for _ in range(8)]})
     optimiser = jaxbox.quasi_newton(0, 1)
@@ -187,6 +193,7 @@ def test_a_loop_joins_small_leaves_and_gathers_no_large_one(shard):
 
 
 @pytest.mark.parametrize("shard", ["auto", "explicit"], indirect=True)
+@pytest.mark.slow
 def test_a_state_moves_between_devices(shard):
     """On a mesh more leaves stay whole, so the state has other blocks."""
     x0, lower, target = problem(256)

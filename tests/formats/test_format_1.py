@@ -21,7 +21,10 @@ from tests.formats import cases
 from tests.helpers import flat
 
 FOLDER = Path(__file__).parent / "format_1"
-every_case = pytest.mark.parametrize("name", cases.CASES)
+every_case = pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=() if name == "chain" else pytest.mark.slow) for name in cases.CASES],
+)
 
 
 @pytest.fixture(scope="module")

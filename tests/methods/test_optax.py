@@ -63,6 +63,7 @@ def assert_near(params, expected):
 
 
 @every_maker
+@pytest.mark.slow
 def test_chain_multisteps_and_apply_if_finite(make):
     chained = optax.chain(optax.clip_by_global_norm(50), make(LOWER, UPPER))
     wrapped = optax.MultiSteps(optax.apply_if_finite(chained, 3), 2)
@@ -70,6 +71,7 @@ def test_chain_multisteps_and_apply_if_finite(make):
 
 
 @every_maker
+@pytest.mark.slow
 def test_partition_and_masked_leave_holes_in_the_parameters(make):
     labels = {"layer": "bounded", "other": "free"}
     parts = {"bounded": make(LOWER, UPPER), "free": optax.sgd(0.2), "unused": make(LOWER, UPPER)}
@@ -158,6 +160,7 @@ def test_flax_train_state(make):
     ("name", "bounds_like_state"),
     [*((name, False) for name in MAKERS), ("astr1b", True), ("keep_in_box", True)],
 )
+@pytest.mark.slow
 def test_flax_nnx(name, bounds_like_state):
     model = nnx.Sequential(nnx.Linear(2, 3, rngs=nnx.Rngs(0)))
     model.layers[0].kernel[...] = jnp.zeros((2, 3))
@@ -178,6 +181,7 @@ def test_flax_nnx(name, bounds_like_state):
 
 
 @every_maker
+@pytest.mark.slow
 def test_equinox(make):
     model = eqx.nn.MLP(1, 1, 2, 1, key=jax.random.key(0))
     optimiser = make(None, {"layers": {0: {"weight": 1}}})
@@ -195,6 +199,7 @@ def test_equinox(make):
 
 
 @every_maker
+@pytest.mark.slow
 def test_optimistix_is_not_stopped_by_a_rejection(make):
     fun = lambda x, _: jnp.sum(jnp.sqrt(1 + 4 * (x - np.array([2, 0.3, -7.3])) ** 2))
     solver = optimistix.OptaxMinimiser(make(None, 1), rtol=1e-6, atol=1e-6)

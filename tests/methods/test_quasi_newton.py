@@ -55,6 +55,7 @@ def test_inverse_hessian_is_the_textbook_recursion(memory, scale):
 
 
 @pytest.mark.usefixtures("x64")
+@pytest.mark.slow
 def test_gradients_at_active_bounds_are_fewer_than_scipys():
     problems = [problem for problem in active.problems() if problem.x0.size == 10]
     family, ratios = Family(**{problem.name: problem.fun for problem in problems}), []
@@ -90,6 +91,7 @@ def solve_shared(name, x0, lower, upper, matrix, target):
 
 
 @each_form
+@pytest.mark.slow
 def test_lands_exactly_on_active_bounds(dtype, size):
     rng, low, high = np.random.default_rng(size), dtype(-0.1), dtype(0.3)
     for _ in range(10):
@@ -112,6 +114,7 @@ def test_variables_that_reach_their_bounds_together_land_exactly(dtype):
 
 
 @each_form
+@pytest.mark.slow
 def test_barrier_at_every_bound(dtype, size):
     weights = np.geomspace(1e-3, 1, size)
     data = np.zeros((2 * size, size)), np.tile(weights, 2)
@@ -121,6 +124,7 @@ def test_barrier_at_every_bound(dtype, size):
 
 
 @each_form
+@pytest.mark.slow
 def test_scales_from_1e_minus_9_to_1e9(dtype, size):
     centre, curvatures = np.linspace(0.5, 1.5, size), np.linspace(1, 30, size)
 
@@ -140,6 +144,7 @@ def test_scales_from_1e_minus_9_to_1e9(dtype, size):
 
 @pytest.mark.parametrize("size", [10_000, 200_000])
 @pytest.mark.usefixtures("x64")
+@pytest.mark.slow
 def test_long_float32_pairs_still_give_float64_accuracy(size):
     centre, curvatures = np.cos(np.arange(size)), np.geomspace(1, 1e6, size)
     fun = lambda x: jnp.sum(curvatures * (x - centre) ** 2) + jnp.sum(jnp.diff(x - centre) ** 2)
@@ -181,6 +186,7 @@ def test_minibatch_error_beats_projected_adagrad():
 
 
 @pytest.mark.parametrize("size", [1, 5, 50])
+@pytest.mark.slow
 def test_additive_noise_is_averaged_away(size):
     target, lower = np.resize([0.5, -1.0], size), np.resize([-np.inf, 0], size)
     grad_fn = lambda x, noise, key: x - target + noise * jax.random.normal(key, x.shape)

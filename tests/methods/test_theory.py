@@ -88,6 +88,7 @@ def test_lemma_on_the_linear_decrease(rule, fault):
 @each_fault
 @pytest.mark.parametrize("rule", WEIGHTS)
 @pytest.mark.parametrize("curved", [False, True])
+@pytest.mark.slow
 def test_lemma_on_the_objective_decrease(rule, fault, curved):
     f = Wavy(2)
     parts = {"curvature": jaxbox.exact_curvature(), "step": jaxbox.krylov_step()} if curved else {}
@@ -160,6 +161,7 @@ def hermite_function(gradients, weights):
     ("rule", "exponent"),
     [("adagrad", 0.51), ("adagrad", 1.0), ("diminishing", 0.26), ("diminishing", 0.6)],
 )
+@pytest.mark.slow
 def test_sharpness_examples(rule, exponent, fault):
     count = np.arange(1.0, 401)
     gradients = -(count**-exponent)

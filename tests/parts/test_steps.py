@@ -41,6 +41,7 @@ STEPS = {
 
 @pytest.mark.parametrize("step", STEPS)
 @pytest.mark.parametrize("curvature", ["none", "exact", "lbfgs", "custom"])
+@pytest.mark.slow
 def test_steps_meet_the_three_conditions(dtype, curvature, step):
     rng = np.random.default_rng([len(curvature), list(STEPS).index(step), np.dtype(dtype).itemsize])
     zeros, unravel = ravel_pytree(random_tree(rng, dtype))
@@ -97,6 +98,7 @@ def test_steps_meet_the_three_conditions(dtype, curvature, step):
 @pytest.mark.parametrize("make", [jaxbox.astr1b, jaxbox.quasi_newton, jaxbox.keep_in_box])
 @pytest.mark.parametrize("kind", [jnp.float16, jnp.bfloat16, jnp.float32, jnp.float64])
 @pytest.mark.usefixtures("x64")
+@pytest.mark.slow
 def test_apply_updates_lands_inside_exactly(kind, make, compiled):
     rng = np.random.default_rng(0)
     lower = rng.standard_normal(5000) * 10.0 ** rng.integers(-3, 2, 5000)

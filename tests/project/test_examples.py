@@ -26,12 +26,14 @@ def test_obstacle(picture):
     assert result.x.min() > 0
 
 
+@pytest.mark.slow
 def test_lifetime_image(picture):
     all_succeed, covered = lifetime_image.main(40, picture)
     assert all_succeed
     assert covered == pytest.approx(0.68, abs=0.04)
 
 
+@pytest.mark.slow
 def test_monotone_network(picture):
     errors, least_weight = monotone_network.main(5000, picture)
     assert np.sqrt(np.mean(errors**2)) < 0.06
@@ -39,17 +41,20 @@ def test_monotone_network(picture):
     assert least_weight >= 0
 
 
+@pytest.mark.slow
 def test_oscillator_fit(picture):
     best = oscillator_fit.main(48, picture)
     for name, truth in oscillator_fit.TRUTH.items():
         np.testing.assert_allclose(best.x[name], truth, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_noisy_gradients(picture):
     ours, theirs = noisy_gradients.main(40, picture)
     assert ours < 2e-4 < 1e-2 < theirs
 
 
+@pytest.mark.slow
 def test_tune_smoothing(picture):
     tuned, best_on_grid = tune_smoothing.main(30, picture)
     assert tuned <= 1.01 * best_on_grid

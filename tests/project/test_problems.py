@@ -16,6 +16,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 
 
 @pytest.mark.parametrize("name", cutest.NAMES)
+@pytest.mark.slow
 def test_values_and_gradients_match_s2mpj(name):
     problem = cutest.load(name)
     x = problem.start + 0.1 * np.random.default_rng(0).standard_normal(problem.x0.size)
@@ -35,6 +36,7 @@ def solve(problem, **options):
 @pytest.mark.parametrize(
     ("name", "steps"), [("BQPGASIM", 214), ("EXPLIN", 642), ("JNLBRNG1", 2765), ("NCVXBQP2", 292)]
 )
+@pytest.mark.slow
 def test_astr1b_step_counts(name, steps):
     problem = cutest.load(name)
     assert solve(problem, fun=problem.fun, method=jaxbox.astr1b).num_steps == pytest.approx(
@@ -43,6 +45,7 @@ def test_astr1b_step_counts(name, steps):
 
 
 @pytest.mark.parametrize("name", ["EXPQUAD", "JNLBRNGB", "QINGB"])
+@pytest.mark.slow
 def test_quasi_newton_beats_lbfgsb_and_survives_noise(name):
     problem = cutest.load(name)
     exact = jax.jit(jax.value_and_grad(problem.fun))
@@ -60,6 +63,7 @@ def test_secant_curvature_survives_noise_on_held_variables():
     assert criticality < 2e-3
 
 
+@pytest.mark.slow
 def test_table_1_resumes(tmp_path, monkeypatch):
     monkeypatch.setattr(table1, "METHODS", {"ASTR1B(0)": jaxbox.astr1b})
     plan, path = table1.Plan("test", ("BQPGABIM",), (0.0, 0.05), 2, 1000), tmp_path / "runs.json"

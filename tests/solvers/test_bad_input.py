@@ -110,6 +110,7 @@ def test_bounds_as_people_write_them(upper, expected):
 
 
 @pytest.mark.parametrize("x0", [TREE, np.zeros(0), [[0, 1], [1, 0]], (0, np.float16(0), [0, 1])])
+@pytest.mark.slow
 def test_starts_as_people_write_them(x0):
     eager = jaxbox.minimize(squares, x0, 0, 1)
     jitted = jax.jit(lambda x0: jaxbox.minimize(squares, x0, 0, 1, method=PLAIN))(x0)

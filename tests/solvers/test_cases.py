@@ -57,6 +57,7 @@ def test_integer_input(dtype):
         assert result.x.dtype == dtype
 
 
+@pytest.mark.slow
 def test_no_evaluation_outside_by_rounding(dtype):
     fun = lambda x: x + (x - 0.1) ** 1.5
     assert_solved(solve_scalar("root_at_the_bound", 0.5, 0.1, 1), dtype(0.1))
@@ -227,6 +228,7 @@ def test_gradient_ignores_a_variable(dtype):
 
 
 @pytest.mark.parametrize("given_gradient", [False, True])
+@pytest.mark.slow
 def test_oscillation_never_ends_above_the_start(dtype, given_gradient):
     fun = lambda x: jnp.sum(x**2 / 20 + 3 * jnp.sin(5 * x) ** 2)
     starts = np.random.default_rng(0).uniform(-10, 10, (1000, 8)).astype(dtype)

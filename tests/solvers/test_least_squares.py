@@ -38,6 +38,7 @@ def linear(x, matrix, target):
 
 
 @pytest.mark.parametrize("name", ["MGH10", "Lanczos3"])
+@pytest.mark.slow
 def test_hard_nist_regressions(dtype, name):
     regression = nist.load(name)
     for problem in regression.runs:
@@ -69,6 +70,7 @@ def test_fits_in_any_units_inside_the_box_and_exactly_on_it(dtype):
 
 
 @pytest.mark.parametrize("loss", ["soft_l1", "huber", "cauchy", "arctan"])
+@pytest.mark.slow
 def test_robust_losses_are_scipys(loss):
     for seed, f_scale in enumerate([0.03, 0.1, 0.3, 1]):
         data, options = measured(seed, outliers=4), {"loss": loss, "f_scale": f_scale}
@@ -81,6 +83,7 @@ def test_robust_losses_are_scipys(loss):
 
 
 @pytest.mark.parametrize("size", [6, 30, 300], ids=["by loops", "by LAPACK", "matrix-free"])
+@pytest.mark.slow
 def test_linear_problems_of_every_rank(dtype, size):
     """Rows of zeros leave fewer residuals than variables."""
     rng = np.random.default_rng(size)
@@ -191,6 +194,7 @@ def reverse_only(function):
 
 
 @pytest.mark.parametrize(("size", "copies"), [(3, 1), (3, 1000), (300, 1)])
+@pytest.mark.slow
 def test_residuals_that_allow_only_reverse_mode(size, copies):
     target = np.linspace(1, 2, size, dtype=np.float32)
     fun = reverse_only(lambda x: jnp.tile(jnp.exp(x) - target, copies))
@@ -200,6 +204,7 @@ def test_residuals_that_allow_only_reverse_mode(size, copies):
 
 
 @pytest.mark.parametrize("adjoint", [diffrax.RecursiveCheckpointAdjoint(), diffrax.ForwardMode()])
+@pytest.mark.slow
 def test_an_ode_fit(adjoint):
     def fun(p):
         term, saveat = diffrax.ODETerm(lambda t, y, _: -p[1] * y), diffrax.SaveAt(ts=TIMES)

@@ -18,6 +18,7 @@ def tilted_wells(x):
 
 
 @pytest.mark.usefixtures("strict")
+@pytest.mark.slow
 def test_all_rosenbrock_starts_converge(dtype):
     solve = functools.partial(jaxbox.multistart, rosenbrock, lower=-2, upper=2)
     rounds = np.random.default_rng(0).uniform(-2, 2, (8, 1024, 10)).astype(dtype)
@@ -62,6 +63,7 @@ def test_lanes_get_their_own_noise():
     assert len(set(jaxbox.multistart(None, np.ones(4), -9, 9, **options).all.x.tolist())) == 4
 
 
+@pytest.mark.slow
 def test_chunks_cap_the_memory_of_vectorised_lanes(monkeypatch):
     monkeypatch.setattr("jaxbox._core.meshes.has_several_devices", lambda: True)
 

@@ -42,6 +42,7 @@ SOLVES = {
 
 
 @pytest.mark.parametrize("name", SOLVES)
+@pytest.mark.slow
 def test_debugging_modes_pass_a_healthy_problem(name):
     x, target = jnp.full((3, 2) if name == "multistart" else 2, 0.5), jnp.array(TARGET)
     with jax.checking_leaks(), jax.transfer_guard("disallow"), jax.debug_nans(True):
@@ -57,6 +58,7 @@ def test_debugging_modes_pass_an_eager_update():
 
 
 @pytest.mark.parametrize("solver", [jaxbox.minimize, jaxbox.least_squares])
+@pytest.mark.slow
 def test_disable_jit_shows_the_objective_numbers_and_its_own_nans(solver):
     with jax.disable_jit():
         assert solver(lambda x: (x - 2) ** 2 if x < 5 else x, 0.5, 0, 1).x == 1
@@ -65,6 +67,7 @@ def test_disable_jit_shows_the_objective_numbers_and_its_own_nans(solver):
 
 
 @pytest.mark.parametrize("name", SOLVES)
+@pytest.mark.slow
 def test_shard_map_solves_each_devices_own_problem(name):
     mesh, spec = jax.make_mesh((2,), ("d",), (AxisType.Auto,)), jax.P("d")
     start = jnp.full((3, 2) if name == "multistart" else 2, 0.5)
