@@ -18,8 +18,8 @@ from benchmarks.problems import Problem, fits, nist, tuning
 DTYPES = (np.float64, np.float32)
 OUTCOMES = {
     (True, True): "right, says so",
-    (True, False): "right, reports failure",
-    (False, True): "wrong, reports success",
+    (True, False): "right, doubted",
+    (False, True): "silent errors",
     (False, False): "wrong, says so",
 }
 # The decades by which each variable, and then the objective, is rescaled at most.
@@ -29,6 +29,7 @@ DECADES, RESCALINGS = {np.float64: (8, 12), np.float32: (4, 6)}, 3
 class End(NamedTuple):
     x: np.ndarray
     success: bool
+    """With no variable marked as undetermined."""
     gradients: int
 
 
@@ -43,7 +44,8 @@ def by_jaxbox(problem: Problem, units: np.ndarray, height: np.ndarray) -> End:
     box = (problem.lower * units, problem.upper * units)
     x0 = (problem.start * units).astype(units.dtype)
     result = jaxbox.minimize(rescaled, x0, *box, args=(units, height, problem.fun))
-    return End(np.asarray(result.x, float) / units, bool(result.success), int(result.num_grads))
+    is_plain = bool(result.success) and not np.any(result.undetermined)
+    return End(np.asarray(result.x, float) / units, is_plain, int(result.num_grads))
 
 
 def by_scipy(problem: Problem, units: np.ndarray, height: np.ndarray, **options: Any) -> End:
@@ -86,13 +88,6 @@ def polished(problem: Problem, x: np.ndarray) -> float:
     return exact(problem, x)[0]
 
 
-def backward_error(problem: Problem, x: np.ndarray) -> float:
-    """The least relative change of the variables that could account for the gradient."""
-    grad, hessian = exact(problem, x)[1], np.asarray(jax.jit(jax.hessian(problem.fun))(x))
-    slopes = np.abs(grad) * np.where(grad > 0, x > problem.lower, x < problem.upper)
-    return float(np.max(slopes / np.maximum(np.abs(hessian) @ np.abs(x), 1e-300)))
-
-
 class Tally:
     def __init__(self) -> None:
         self.runs: dict[tuple[str, str], list[tuple[str, bool, End]]] = collections.defaultdict(
@@ -117,22 +112,17 @@ class Tally:
 
 
 def on_nist() -> None:
-    """NIST's 54 runs. Right: the sum of squares is within 1e-4 of the certified one."""
-    tally, errors = Tally(), collections.defaultdict(float)
+    """NIST's 54 runs. Right: the sum of squares is within 1e-4 of the certified one, or 1e-20."""
+    tally = Tally()
     for regression in map(nist.load, nist.NAMES):
         for problem, solver, dtype in (
             (p, s, d) for p in regression.runs for s in SOLVERS for d in DTYPES
         ):
             end = run(solver, dtype, problem)
-            right = abs(exact(problem, end.x)[0] / regression.sum_of_squares - 1) <= 1e-4
+            right = exact(problem, end.x)[0] <= regression.sum_of_squares * (1 + 1e-4) + 1e-20
             tally.add(solver, dtype, problem.name, right, end)
-            if end.success and not right:
-                key = solver, dtype.__name__
-                errors[key] = max(errors[key], backward_error(problem, end.x))
         jax.clear_caches()
     tally.show()
-    header = ["", "", "largest backward error of a wrong success"]
-    print_table(header, [[*key, f"{error:.0e}"] for key, error in errors.items()])
 
 
 def on_fits() -> None:
@@ -167,7 +157,7 @@ def on_rescaled() -> None:
                 plain = run(solver, dtype, problem)
                 value, least = exact(problem, plain.x)[0], polished(problem, plain.x)
                 slack = 1e-4 * abs(least) + 1e-8 * (first - least)
-                if not (plain.success and value <= least + slack):
+                if not value <= least + slack:
                     continue
                 for end in (run(solver, dtype, problem, *draw) for draw in draws):
                     right = exact(problem, end.x)[0] <= least + slack

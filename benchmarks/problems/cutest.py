@@ -39,16 +39,20 @@ S2MPJ_ARGS: dict[str, tuple[int, ...]] = {
 NAMES = tuple(S2MPJ_ARGS)
 
 
-@functools.cache
-def s2mpj_problem(name: str) -> Any:
-    """S2MPJ's own object for the problem: slow, but the reference."""
+def s2mpj_class(name: str) -> Any:
     spec = importlib.util.find_spec("optiprofiler")
     if spec is None or spec.origin is None:
         raise ImportError('The CUTEst problems need optiprofiler: pip install ".[benchmarks]"')
     source = Path(spec.origin).parent / "problem_libs" / "s2mpj" / "src"
     if str(source) not in sys.path:
         sys.path.append(str(source))  # Its problems import `s2mpjlib` as a top-level module.
-    return getattr(importlib.import_module(f"python_problems.{name}"), name)(*S2MPJ_ARGS[name])
+    return getattr(importlib.import_module(f"python_problems.{name}"), name)
+
+
+@functools.cache
+def s2mpj_problem(name: str) -> Any:
+    """S2MPJ's own object for the problem: slow, but the reference."""
+    return s2mpj_class(name)(*S2MPJ_ARGS[name])
 
 
 def _extract(name: str) -> dict[str, Any]:

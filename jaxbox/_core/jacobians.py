@@ -62,37 +62,44 @@ def _as_columns(rows: jax.Array, values: Tree) -> Tree:
     return jax.vmap(lambda column: unravel(column, values), 1)(rows)
 
 
-def _mended(function: Function, x: Tree, values: Tree, columns: Tree) -> Tree:
-    """In forward mode one infinite slope, as of √x at 0, makes every column NaN, by 0 · ∞.
-
-    Reverse mode spoils that column alone. It takes a pass for each row, so it is the exception.
-    """
-    size, finite = optax.tree.size(values), trees.all_finite
-
-    def with_row(index: jax.Array, columns: Tree) -> Tree:
-        unit = unravel(
-            (jnp.arange(size, dtype=jnp.int32) == index).astype(trees.working_dtype(x)), values
-        )
-        row = ravel(jax.vjp(function, x)[1](control.varying_like(unit, lambda: x))[0])
-        placed = lambda u, old: jnp.where(
-            u[None] > 0, jnp.expand_dims(row, range(1, old.ndim)), old
-        )
-        return jax.tree.map(placed, unit, columns)
-
-    return control.repeat(jnp.where(finite(values) & ~finite(columns), size, 0), with_row, columns)
-
-
-def dense(function: Function, x: Tree, modes: Modes) -> tuple[Tree, Tree]:
+def by_autodiff(function: Function, x: Tree, modes: Modes) -> tuple[Tree, Tree]:
     """The values, and J as a tree like them with a first axis over the variables."""
     if modes.forward:
         values, push = jax.linearize(function, x) if modes.reverse else (function(x), None)
-        columns = on_unit_vectors(push or (lambda v: jax.jvp(function, (x,), (v,))[1]), x)
-        may_mend = modes.reverse and not any(map(meshes.may_be_split, jax.tree.leaves(values)))
-        return values, _mended(function, x, values, columns) if may_mend else columns
+        return values, on_unit_vectors(push or (lambda v: jax.jvp(function, (x,), (v,))[1]), x)
     values, push, pull = products(function, x, modes)
     if optax.tree.size(values) > _FEW_ROWS and can_trace(push, x):
         return values, on_unit_vectors(push, x)
     return values, _as_columns(on_unit_vectors(lambda u: ravel(pull(u)), values), values)
+
+
+def dense(function: Function, x: Tree, modes: Modes, box: tuple[Tree, Tree]) -> tuple[Tree, Tree]:
+    """As `by_autodiff`, but an entry that it leaves NaN or infinite is a difference in the box.
+
+    Autodiff makes NaN of 0 · ∞, as in `0 ** p`, and so in every column from one √x at 0.
+    """
+    values, columns = by_autodiff(function, x, modes)
+    point = ravel(x)
+    low, high = (ravel(jax.tree.map(lambda b, x: b + jnp.zeros_like(x), side, x)) for side in box)
+    numbers = meshes.adopt(jnp.arange(len(point), dtype=jnp.int32))
+
+    def with_column(index: jax.Array, columns: Tree) -> Tree:
+        step = float(jnp.finfo(point.dtype).eps) ** 0.5 * jnp.where(point == 0, 1, jnp.abs(point))
+        moved = lax.clamp(low, point + jnp.where(high - point < point - low, -step, step), high)
+        moved = lax.select(numbers == index, moved, point)
+        length = jnp.sum(moved - point)
+
+        def on_leaf(old: jax.Array, new: jax.Array, value: jax.Array) -> jax.Array:
+            column = lax.dynamic_index_in_dim(old, index, keepdims=False)
+            slopes = jnp.where(length == 0, 0, (new - value) / length)
+            return lax.select(jnp.isfinite(column), column, slopes)
+
+        return trees.set_row(
+            columns, index, jax.tree.map(on_leaf, columns, function(unravel(moved, x)), values)
+        )
+
+    needs = trees.all_finite(values) & ~trees.all_finite(columns)
+    return values, control.repeat(jnp.where(needs, len(point), 0), with_column, columns)
 
 
 def column_peaks(columns: Tree) -> jax.Array:

@@ -165,6 +165,15 @@ def norm(tree: Tree) -> jax.Array:
     return root_of(*totals(scaled_squares(tree), dtype=working_dtype(tree)))
 
 
+def plain_norm(tree: Tree) -> jax.Array:
+    """For a tree in units that keep its squares in range."""
+    return jnp.sqrt(dot(tree, tree))
+
+
+def scaled(factor: Scalar, tree: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: factor * leaf, tree)
+
+
 def axpy(scale: Scalar, direction: Tree, origin: Tree) -> Tree:
     return jax.tree.map(lambda d, o: o + scale * d, direction, origin)
 

@@ -5,7 +5,8 @@ from typing import Any
 
 import jax
 
-from jaxbox._core import control, jacobians, trees
+from jaxbox._box.bounds import Box
+from jaxbox._core import jacobians, trees
 from jaxbox._core.jacobians import Modes
 from jaxbox._core.packing import Layout, Packed, unravel
 from jaxbox._core.types import Key, Tree
@@ -63,20 +64,17 @@ class Fit(Objective):
 
     def gradient(self, x: Packed, key: Key) -> tuple[jax.Array, Packed]:
         if not self.modes.reverse:
-            return self.read(x, key)[:2]
+            values, columns = jacobians.by_autodiff(self.residuals, x, self.modes)
+            slopes = self._loss.slopes(values)
+            return self._loss.value(values), unravel(trees.project(columns, slopes), x)
         return jax.value_and_grad(lambda x: self.value(x, key)[0])(x)
 
-    def read(self, x: Packed, key: Key) -> tuple[jax.Array, Packed, Residuals]:
+    def read(self, x: Packed, key: Key, box: Box) -> tuple[jax.Array, Packed, Residuals]:
         known = (self.residuals, self.modes, self._loss)
         if not self.is_dense:
             value, gradient = self.gradient(x, key)
             return value, gradient, Residuals(*known, value, None, None)
-        values, columns = jacobians.dense(self.residuals, x, self.modes)
+        values, columns = jacobians.dense(self.residuals, x, self.modes, box)
         value = self._loss.value(values)
         gradient = unravel(trees.project(columns, self._loss.slopes(values)), x)
-        if self.modes.reverse:
-            # Infinite slopes of both signs have no sum, though the gradient has a sign. A loop of
-            # one turn or none stays a branch under `vmap`.
-            turns = (~trees.all_finite(gradient) & (value < float("inf"))).astype("int32")
-            gradient = control.repeat(turns, lambda *_: self.gradient(x, key)[1], gradient)
         return value, gradient, Residuals(*known, value, values, columns)

@@ -10,7 +10,7 @@ from jaxbox._box import geometry
 from jaxbox._core import control, trees
 from jaxbox._core.packing import Packed
 from jaxbox._core.types import Key
-from jaxbox._driver import history, resume, stopping
+from jaxbox._driver import history, resume
 from jaxbox._driver.advance import advance, next_point
 from jaxbox._driver.keys import fresh_key
 from jaxbox._driver.objective import Objective
@@ -18,6 +18,7 @@ from jaxbox._driver.progress import Progress
 from jaxbox._driver.reading import Reading
 from jaxbox._driver.state import Run, Sample, Setting, begin
 from jaxbox._driver.stepper import Stepper
+from jaxbox._driver.termination import status
 from jaxbox._driver.values import ceiling_above
 from jaxbox._driver.watcher import Watcher
 from jaxbox._methods.protocol import Hints
@@ -57,7 +58,7 @@ class Loop:
     def _read(self, run: Run, watchful: jax.Array | bool) -> Reading:
         x = next_point(run, self.setting)
         key = gradient_key(self.key, run.num_steps + 1)
-        value, gradient, residuals = self.objective.read(x, key)
+        value, gradient, residuals = self.objective.read(x, key, self.setting.box)
         if not self._values_cost_extra:
             return Reading(x, gradient, value, self.objective.gradient_brings_value, residuals)
         looked = control.cond(watchful, lambda: self._value_at(x), lambda: value)
@@ -99,22 +100,22 @@ class Loop:
         if not self.watcher:
             return run
         x = self.objective.layout.given(x)
-        return stopping.stopped_if(self.watcher.says_stop(was_running, x, value, criticality), run)
+        return status.stopped_if(self.watcher.says_stop(was_running, x, value, criticality), run)
 
     def _step(self, run: Run, watchful: jax.Array | bool) -> Run:
         step, reading = run.num_steps + 1, self._read(run, watchful)
-        was_running = stopping.goes_on(run, self.last_step)
+        was_running = status.goes_on(run, self.last_step)
         if self.guarded:
             at_start = run.is_new & reading.has_value
             run = run._replace(
                 ceiling=jnp.where(at_start, ceiling_above(reading.value), run.ceiling)
             )
         update = lambda *inputs: self._update(step, reading, *inputs)
-        run = advance(run, reading, update, self.stepper.pauses, self.setting)
+        run = advance(run, reading, update, self.stepper, self.setting)
         return self._reported(run, was_running)
 
     def _iterate(self, run: Run, watchful: jax.Array | bool = False) -> Run:
-        goes_on = lambda run: stopping.goes_on(run, self.last_step)
+        goes_on = lambda run: status.goes_on(run, self.last_step)
         return self.while_loop(goes_on, lambda run: self._step(run, watchful), run)
 
     def _iterate_below_start(self, run: Run) -> Run:
@@ -125,13 +126,13 @@ class Loop:
         def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             run, watchful, _, last_step = carry
             run = dataclasses.replace(self, last_step=last_step)._iterate(run, watchful)
-            run = stopping.stopped_if(last_step < self.last_step, run)
+            run = status.stopped_if(last_step < self.last_step, run)
             value = self._value_at(run.best.x)
             again = ~watchful & ~(jnp.isfinite(value) & (value <= ceiling))
             anew = self._restarted(run, start)
             run = run._replace(best=run.best._replace(objective=value))
             # A run that was told to stop only evaluates the start again.
-            last_step = jnp.where(stopping.was_stopped(run), run.num_steps - 1, last_step)
+            last_step = jnp.where(status.was_stopped(run), run.num_steps - 1, last_step)
             return trees.select(again, anew, run), jnp.bool(True), again, last_step
 
         first = (run._replace(ceiling=ceiling), jnp.bool(False), jnp.bool(True), self.last_step)
@@ -152,7 +153,7 @@ class Loop:
             ),
         )
         x = geometry.clip(run.best.x, box)
-        value, gradient, _ = self.objective.read(x, gradient_key(self.key, run.best.draw))
+        value, gradient, _ = self.objective.read(x, gradient_key(self.key, run.best.draw), box)
         value = self._value_at(x) if self._values_cost_extra else value
         best = Sample(x, gradient, value, geometry.chi_norm(gradient, x, box), run.best.draw)
         # What the method has learnt of one problem would mislead it on another.

@@ -84,7 +84,7 @@ class Objective:
             value, grads = self._unknown(), self.functions.grad_fn(params, key)
         return value, self.layout.pack(grads)
 
-    def read(self, x: Packed, key: Key) -> tuple[jax.Array, Packed, Any]:
+    def read(self, x: Packed, key: Key, box: Box) -> tuple[jax.Array, Packed, Any]:
         """As `gradient`, and then any residuals."""
         return *self.gradient(x, key), None
 

@@ -11,18 +11,19 @@ from jaxbox._core.checks import leaf_name
 from jaxbox._core.types import Tree
 
 _MOST_NAMED, _MOST_LEAVES = 6, 12
-_SIDES = {-1: "lower", 1: "upper"}
+_SIDES = {-1: " (lower)", 1: " (upper)"}
 
 
-def _on_bounds(mask: Tree) -> str:
+def named(mask: Tree, notes: dict[int, str] | None = None) -> str:
+    """The first few variables at which `mask` is not zero, each with the note for its entry."""
     leaves = [(path, np.asarray(leaf)) for path, leaf in jax.tree.leaves_with_path(mask)]
     names = [
-        f"{leaf_name('x', path)}{index.tolist() or ''} ({_SIDES[leaf[tuple(index)]]})"
+        f"{leaf_name('x', path)}{index.tolist() or ''}{notes[leaf[tuple(index)]] if notes else ''}"
         for path, leaf in leaves
         for index in np.argwhere(leaf)[:_MOST_NAMED]
     ][:_MOST_NAMED]
     more = sum(np.count_nonzero(leaf) for _, leaf in leaves) - len(names)
-    return ", ".join(names) + (f", and {more} more" if more else "") or "none"
+    return ", ".join(names) + (f", and {more} more" if more else "")
 
 
 def _point(x: Tree) -> dict[str, str]:
@@ -41,7 +42,9 @@ def described(result: Any, status_names: list[str]) -> str:
         rows = {"status": status_names[0], "message": result.message}
     rows |= _point(result.x)
     if result.active_mask is not None:
-        rows["on a bound"] = _on_bounds(result.active_mask)
+        rows["on a bound"] = named(result.active_mask, _SIDES) or "none"
+    if flat := named(result.undetermined):
+        rows["undetermined"] = flat
     for name in ("value", "criticality", "num_steps", "num_grads"):
         rows[name] = np.array2string(np.asarray(getattr(result, name)), threshold=20)
     lines = (f"{name}: {text}".replace("\n", "\n  ") for name, text in rows.items())

@@ -1,6 +1,5 @@
 """What a solve returns."""
 
-import enum
 from typing import Any, NamedTuple
 
 import jax
@@ -12,52 +11,7 @@ from jaxbox._core.packing import Layout, Packed
 from jaxbox._core.types import Tree
 from jaxbox._driver import printing
 from jaxbox._driver.history import History
-
-
-class Status(enum.IntEnum):
-    """How a solve ended. `Result.status` holds one as an integer array."""
-
-    SUCCESS = 0
-    MAX_STEPS = 1
-    NON_FINITE = 2
-    INVALID_BOUNDS = 3
-    STALLED = 4
-    UNBOUNDED = 5
-    STOPPED = 6
-
-
-MESSAGES = {
-    Status.SUCCESS: "Converged: the criticality meets the tolerance.",
-    Status.MAX_STEPS: (
-        "Out of steps. Raise `max_steps` (SciPy's `maxiter`) or, under noise, loosen `tol`. "
-        "If `x` keeps growing, the objective may be unbounded below."
-    ),
-    Status.NON_FINITE: (
-        "The start, the objective or its gradient was not finite. Start elsewhere, or tighten the "
-        "bounds to where the function is defined."
-    ),
-    Status.INVALID_BOUNDS: "The bounds are invalid: give lower <= upper everywhere, and no NaN.",
-    Status.STALLED: (
-        "Stalled: stuck away from a solution. Check that the gradient is right and continuous, "
-        "start elsewhere, give `x_scale`, or use float64."
-    ),
-    Status.UNBOUNDED: (
-        "The objective seems unbounded below: `x` or the value grew without limit. Add bounds, "
-        "or check the objective's sign."
-    ),
-    Status.STOPPED: "Stopped by `callback`. To go on, pass the result's `state`.",
-}
-_MESSAGES_IF_STATIONARY = {
-    Status.SUCCESS: "Converged: `x` is stationary, as nearly as this precision allows.",
-    Status.STALLED: (
-        "Stalled short of `tol`, but `x` is as accurate as this precision allows. Loosen `tol` or "
-        "leave it out; for more digits, use float64 or a more exact gradient."
-    ),
-}
-
-
-def message_of(status: int, stationary: bool) -> str:
-    return (MESSAGES | _MESSAGES_IF_STATIONARY if stationary else MESSAGES)[Status(status)]
+from jaxbox._driver.messages import Report, Status, message_of
 
 
 class _Fields(NamedTuple):
@@ -83,7 +37,7 @@ class Result(Extended, _Fields):
         grad: the gradient at `x`.
         criticality: ‖χ‖₂ at `x`.
         status: a `Status`, as an integer array.
-        success: whether `x` is stationary, or with a `tol`, whether `criticality <= tol`.
+        success: whether `x` passed the Newton test, or with a `tol`, whether `criticality <= tol`.
         num_steps: the updates made, rejected trials and probes included.
         num_grads: the gradient evaluations made.
         state: pass it to `minimize` to go on.
@@ -91,32 +45,52 @@ class Result(Extended, _Fields):
         history: a record of the run, if asked for.
     """
 
-    _extras = ("_stationary", "_sides")
+    _extras = ("_stationary", "_sides", "_bracketed", "_flat", "_undefined")
     _stationary: jax.Array | None
     """Whether `x` is, whatever the status."""
     _sides: Packed | None
+    _bracketed: jax.Array | None
+    _flat: Packed | None
+    _undefined: jax.Array | None
+
+    def _like_x(self, packed: Packed) -> Tree:
+        lanes = np.ndim(self.status)
+        lane = jax.tree.map(
+            lambda leaf: jax.ShapeDtypeStruct(leaf.shape[lanes:], np.float32), self.x
+        )
+        unpack = Layout.of(lane).with_blocks(packed.packed_blocks).unpack
+        for _ in range(lanes):
+            unpack = jax.vmap(unpack)
+        return unpack(packed)
 
     @property
     def active_mask(self) -> Tree:
         """A tree like `x`: −1 for a variable on its lower bound, 1 on its upper, and else 0."""
-        if self._sides is None:
-            return None
-        lanes = np.ndim(self.status)
-        lane = jax.tree.map(
-            lambda leaf: jax.ShapeDtypeStruct(leaf.shape[lanes:], leaf.dtype), self.x
-        )
-        unpack = Layout.of(lane).with_blocks(self._sides.packed_blocks).unpack
-        for _ in range(lanes):
-            unpack = jax.vmap(unpack)
-        return unpack(self._sides)
+        return None if self._sides is None else self._like_x(self._sides)
+
+    @property
+    def undetermined(self) -> Tree:
+        """A tree like `x`: True for the free variables along which the objective is flat.
+
+        It is all False where nothing was examined, as with a `tol` or under noise.
+        """
+        if self._flat is None:
+            return jax.tree.map(lambda leaf: np.zeros(np.shape(leaf), bool), self.x)
+        return self._like_x(self._flat)
 
     @property
     def message(self) -> Any:
         """What happened and what to try; for a batch of results, a list of those."""
         if is_traced(self.status):
             raise TypeError("`message` exists only outside jit. Inside, use `status`.")
-        stationary = False if self._stationary is None else np.asarray(self._stationary)
-        return np.vectorize(message_of, [object])(np.asarray(self.status), stationary).tolist()
+        shape = np.shape(self.status)
+        known = lambda extra, default: np.full(shape, default) if extra is None else extra
+        findings = known(self._stationary, False), known(self._bracketed, False), self.undetermined
+        report = Report(self.status, *findings, known(self._undefined, -1), self.value, self.grad)
+        report, messages = jax.device_get(report), np.empty(shape, object)
+        for lane in np.ndindex(shape):
+            messages[lane] = message_of(jax.tree.map(lambda leaf, at=lane: leaf[at], report))
+        return messages.tolist()
 
     def __repr__(self) -> str:
         shown = ("x", "value", "criticality", "status", "success", "num_steps", "num_grads")

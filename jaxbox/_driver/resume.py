@@ -8,11 +8,10 @@ import optax
 
 from jaxbox._box import geometry
 from jaxbox._core import trees
-from jaxbox._driver import stopping
 from jaxbox._driver.state import Run, Sample, Setting
+from jaxbox._driver.termination import status
 from jaxbox._driver.values import ceiling_above, rounding_of
 from jaxbox._formats.migration import migrated
-from jaxbox._methods.protocol import find_verdict
 
 
 def checked(state: Any, fresh: Run) -> Run:
@@ -39,7 +38,7 @@ def has_same_value(before: Sample, now: Sample) -> jax.Array:
 
 def refreshed(run: Run, best: Sample, setting: Setting, guarded: bool) -> Run:
     """`run`, with its best point evaluated again and ready to go on."""
-    same_value = has_same_value(run.best, best)
+    same_value, is_same = has_same_value(run.best, best), is_same_problem(run.best, best)
     ceiling = ceiling_above(jnp.where(guarded, best.objective, jnp.nan))
     run = run._replace(
         next_x=geometry.clip(run.next_x, setting.box),
@@ -47,8 +46,8 @@ def refreshed(run: Run, best: Sample, setting: Setting, guarded: bool) -> Run:
         ceiling=jnp.where(same_value & guarded, run.ceiling, ceiling),
         num_grads=run.num_grads + 1,
         values=run.values._replace(level=jnp.where(same_value, run.values.level, best.objective)),
-        gains=run.gains._replace(
-            record_value=jnp.where(same_value, run.gains.record_value, best.objective)
+        monitor=run.monitor._replace(
+            record_value=jnp.where(same_value, run.monitor.record_value, best.objective)
         ),
     )
-    return stopping.reopened(run, find_verdict(run.method) is not None, setting)
+    return status.reopened(run, is_same, setting)

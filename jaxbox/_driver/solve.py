@@ -13,7 +13,7 @@ from jaxbox._box.bounds import Box
 from jaxbox._core import control, meshes, trees
 from jaxbox._core.packing import Layout, Packed
 from jaxbox._core.types import Key, Tree
-from jaxbox._driver import history, lanes, resume, stopping
+from jaxbox._driver import history, lanes, resume
 from jaxbox._driver.derivatives import Outputs, differentiable
 from jaxbox._driver.fit import Fit
 from jaxbox._driver.functions import Functions
@@ -23,6 +23,7 @@ from jaxbox._driver.progress import Progress
 from jaxbox._driver.result import Result, Status
 from jaxbox._driver.state import Run, Setting, begin, exported, imported
 from jaxbox._driver.stepper import Stepper, stepper_for
+from jaxbox._driver.termination import status
 from jaxbox._driver.watcher import Watcher
 from jaxbox._methods.gauss_newton.method import gauss_newton
 from jaxbox._methods.protocol import find_verdict
@@ -79,9 +80,11 @@ def _packed_result(
     setting = Setting(
         box,
         layout,
-        stopping.threshold(options.tol, tries_points, layout),
+        status.threshold(options.tol, tries_points, layout),
         automatic=options.tol is None,
+        retreats=tries_points,
         scale=None if options.scale is None else layout.pack(options.scale),
+        may_be_noisy=objective.noisy_gradient or objective.may_hide_noise,
         may_hide_noise=objective.may_hide_noise,
     )
     loop = Loop(
@@ -89,7 +92,7 @@ def _packed_result(
         stepper,
         setting,
         options.key,
-        stopping.last_step(run, options.max_steps, can_run=valid & finite_start),
+        status.last_step(run, options.max_steps, can_run=valid & finite_start),
         guarded=tries_points and objective.has_value and not objective.noisy_value,
         progress=Progress() if options.progress else None,
         watcher=options.watcher,
@@ -100,20 +103,26 @@ def _packed_result(
     value, aux = loop.value_and_aux(run.best)
     defined = finite_start & (jnp.isfinite(value) | (not objective.has_value))
     valued = run._replace(best=run.best._replace(objective=value))
-    status = stopping.final_status(valued, x0, tries_points, setting, valid=valid, defined=defined)
+    ending, finding = status.final(valued, x0, setting, valid=valid, defined=defined)
     return Result(
         x=run.best.x,
         value=value,
         grad=run.best.gradient,
         criticality=jnp.where(valid, run.best.criticality, jnp.nan),
-        status=status,
-        success=status == Status.SUCCESS.value,
+        status=ending,
+        success=ending == Status.SUCCESS.value,
         num_steps=run.num_steps,
         num_grads=run.num_grads,
         state=run,
         aux=aux,
         history=run.history.as_history() if run.history else None,
-    )._with(_stationary=run.check.passed, _sides=geometry.sides(run.best.x, box))
+    )._with(
+        _stationary=finding.is_stationary,
+        _sides=geometry.sides(run.best.x, box),
+        _bracketed=finding.is_bracketed,
+        _flat=finding.flat,
+        _undefined=run.method.linearisation.undefined if run.test is None else None,
+    )
 
 
 class Solve:
@@ -148,7 +157,7 @@ class Solve:
 
     def opened(self, result: Result, key: Key) -> Result:
         """With derivatives, and as trees. `key` is that of the gradient at `x`."""
-        layout, sound = self._layout, stopping.is_sound(result.status)
+        layout, sound = self._layout, status.is_sound(result.status)
         outputs = Outputs(result.x, result.value, result.grad, result.aux)
         x, value, grad, aux = differentiable(outputs, self._objective(key), self._box, key, sound)
         as_tree = lambda packed: meshes.placed_like(layout.narrow(layout.export(packed)), self._x0)

@@ -12,8 +12,10 @@ from jaxbox._core.packing import Layout, Packed
 from jaxbox._core.types import Tree
 from jaxbox._driver.history import Record
 from jaxbox._driver.stepper import Stepper
+from jaxbox._methods.protocol import Linearisation, nodes_of
 
 RUNNING = -1
+MOST_FOR_A_WHOLE_HESSIAN = 12
 
 
 class Setting(NamedTuple):
@@ -25,11 +27,19 @@ class Setting(NamedTuple):
     """A criticality that suffices for success."""
     automatic: bool
     """Whether the user gave no `tol`, so that a stationary point is a success."""
+    retreats: bool
+    """Whether the method tries points, and retreats from those that it turns down."""
     scale: Packed | None = None
+    may_be_noisy: bool = False
     may_hide_noise: bool = False
     """Whether the objective runs code that JAX cannot see, and so may be noisy without a key."""
     gradient_error: Packed | None = None
     """The error that each slope is known to have, if it comes from finite differences."""
+
+    @property
+    def steers(self) -> bool:
+        """Whether the Newton test may move the point."""
+        return self.automatic and self.retreats
 
 
 class Sample(NamedTuple):
@@ -54,42 +64,83 @@ class Values(NamedTuple):
     """By how much they have contradicted the gradients over short steps."""
 
 
-class Gains(NamedTuple):
+class Finding(NamedTuple):
+    """What the last test made of the best point."""
+
+    is_stationary: jax.Array
+    is_bracketed: jax.Array
+    """Whether short moves change each gradient component by more than its size, as at a kink."""
+    flat: Packed
+    """`Result.undetermined`."""
+
+
+class Monitor(NamedTuple):
     """Whether the run is still getting anywhere."""
 
-    peak: Packed
-    """The largest magnitude of each variable so far."""
+    reach: Packed
+    """Each variable's longest step so far."""
     record: jax.Array
-    """The criticality, in the variables' own sizes, at the last gain."""
+    """The scaled criticality at the last gain."""
     record_value: jax.Array
     quiet_steps: jax.Array
-    """Steps since the last gain or check."""
-    short_steps: jax.Array
-    """Consecutive steps at the limit of the precision."""
-    still_steps: jax.Array
-    """Consecutive steps of exactly zero."""
+    """Since the last gain."""
+    waited_steps: jax.Array
+    """Since the last test."""
     motion: jax.Array
-    """The longest relative step since the last gain or check."""
+    """The longest relative step since either."""
+    tests: jax.Array
     failures: jax.Array
-    """Failed checks since the last gain."""
-    rest: jax.Array
-    """Steps to go before short steps may call for another check."""
-    escapes: jax.Array
-    """Maxima and plateaus left so far."""
-    restarted: jax.Array
-    """Whether the method has been made to start afresh since the last gain."""
+    """Tests since the last gain that found the method stuck."""
+    futile_steps: jax.Array
+    """Those for which the run has only wandered, or crept along a flat direction."""
+    decrement: jax.Array
+    """The largest in the latest row of tests whose decrements the values could not feel."""
+    finding: Finding
 
 
-class Check(NamedTuple):
-    """A test of whether the best point is stationary, which takes one gradient a step."""
+class Factor(NamedTuple):
+    """A whole Hessian. Row i holds the probe for variable i."""
 
-    stage: jax.Array
-    """The probe to make next; 0 outside a check."""
+    steps: jax.Array
+    changes: jax.Array
+    pivots: jax.Array
+    """sᵀy."""
+    energies: jax.Array
+    """The same by the Hessian's diagonal alone."""
+    probed: jax.Array
+    repeats: jax.Array
+    """Whether the next probe is a corrected copy of the last."""
+
+
+class Krylov(NamedTuple):
+    newton: Packed
+    residual: Packed
+    goal: jax.Array
+    probes: jax.Array
+    is_solved: jax.Array
+
+
+class Test(NamedTuple):
+    """A Newton test in progress."""
+
+    phase: jax.Array
+    trials: jax.Array
+    """The earlier gradients of this phase."""
+    turns: jax.Array
+    move: Packed
+    """From the best point to the next."""
+    fraction: jax.Array
+    """That of the escape or the Newton step which `move` is."""
+    distance: jax.Array
+    """How far, relatively, the test has moved the best point."""
+    decrement: jax.Array
     resolution: Packed
-    """How much each slope changes within the rounding of the point."""
-    scratch: Packed
-    """What one probe leaves for the next."""
-    passed: jax.Array
+    """The largest change that a probe has made in each gradient component."""
+    escape: Packed
+    """A long step along which the curvature is not positive, or zero."""
+    is_refuted: jax.Array
+    """Whether a noisy gradient at the best point was too large."""
+    hessian: Any
 
 
 class Run(NamedTuple):
@@ -113,8 +164,9 @@ class Run(NamedTuple):
     insists: jax.Array
     """Whether `next_x` is the driver's choice, which the method must take."""
     values: Values
-    gains: Gains
-    check: Check
+    monitor: Monitor
+    test: Any
+    """A `Test`, or for least squares None."""
 
     @property
     def is_new(self) -> jax.Array:
@@ -122,26 +174,40 @@ class Run(NamedTuple):
         return self.best.draw < 0
 
 
-def watching(x: Packed, value: jax.Array, noisy: Any = False) -> dict[str, Any]:
+def blank_test(x: Packed) -> Test:
+    size, dtype = trees.size(x), trees.working_dtype(x)
+    no, zero, count = jnp.bool(False), jnp.zeros((), dtype), jnp.int32(0)
+    zeros = jax.tree.map(jnp.zeros_like, x)
+    hessian: Any = Krylov(zeros, zeros, zero, count, no)
+    if 0 < size <= MOST_FOR_A_WHOLE_HESSIAN:
+        matrix, vector = jnp.zeros((size, size), dtype), jnp.zeros(size, dtype)
+        hessian = Factor(matrix, matrix, vector, vector, jnp.zeros(size, bool), no)
+    return Test(count, count, count, zeros, zero, zero, zero, zeros, zeros, no, hessian)
+
+
+def watching(x: Packed, value: jax.Array, is_fit: bool, noisy: Any = False) -> dict[str, Any]:
     """The fields that watch a run, as they are when it sets out from `x`."""
     no, zero, count = jnp.zeros((), bool), jnp.zeros_like(value), jnp.int32(0)
     zeros, largest = jax.tree.map(jnp.zeros_like, x), zero + jnp.finfo(value.dtype).max
-    peak = jax.tree.map(jnp.abs, x)
+    finding = Finding(no, no, jax.tree.map(lambda block: jnp.zeros_like(block, bool), x))
     return {
         "noisy": jnp.asarray(noisy, bool),
         "insists": no,
         "values": Values(value, zero),
-        "gains": Gains(peak, largest, value, count, count, count, zero, count, count, count, no),
-        "check": Check(count, zeros, zeros, no),
+        "monitor": Monitor(
+            zeros, largest, value, count, count, zero, count, count, count, zero, finding
+        ),
+        "test": None if is_fit else blank_test(x),
     }
 
 
 def begin(x0: Packed, stepper: Stepper, history: Record | None, noisy: Any = False) -> Run:
     dtype = trees.working_dtype(x0)
     unknown = jnp.full((), jnp.nan, dtype)
+    method = stepper.init(x0)
     return Run(
         next_x=x0,
-        method=stepper.init(x0),
+        method=method,
         best=Sample(x0, jax.tree.map(jnp.zeros_like, x0), unknown, unknown, jnp.int32(-1)),
         ceiling=jnp.full((), jnp.finfo(dtype).max, dtype),
         num_steps=jnp.int32(-1),
@@ -150,7 +216,7 @@ def begin(x0: Packed, stepper: Stepper, history: Record | None, noisy: Any = Fal
         met_non_finite=jnp.zeros((), bool),
         status=jnp.int32(RUNNING),
         history=history,
-        **watching(x0, unknown, noisy),
+        **watching(x0, unknown, bool(nodes_of(Linearisation, method)), noisy),
     )
 
 
@@ -158,7 +224,7 @@ def _with_values(run: Run, change: Callable[[jax.Array], jax.Array]) -> Run:
     return run._replace(
         best=run.best._replace(objective=change(run.best.objective)),
         values=run.values._replace(level=change(run.values.level)),
-        gains=run.gains._replace(record_value=change(run.gains.record_value)),
+        monitor=run.monitor._replace(record_value=change(run.monitor.record_value)),
     )
 
 

@@ -2,8 +2,10 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, Protocol
+from typing import Any, Protocol
 
+import jax
+import jax.numpy as jnp
 import optax
 
 from jaxbox._box import geometry
@@ -11,13 +13,18 @@ from jaxbox._box.bounds import Box, resolve
 from jaxbox._core import trees
 from jaxbox._core.packing import Layout, Packed
 from jaxbox._core.types import Tree
-from jaxbox._methods.protocol import HINTS, BoundedMethod, Hints, Point, Rule, find_verdict
+from jaxbox._methods.protocol import (
+    HINTS,
+    BoundedMethod,
+    Hints,
+    Point,
+    Rule,
+    find_verdict,
+    nodes_of,
+)
 
 
 class Stepper(Protocol):
-    pauses: ClassVar[bool]
-    """Whether a step of zero may only mean that the method is gathering gradients."""
-
     def init(self, x: Packed) -> Any: ...
 
     def update(
@@ -28,12 +35,19 @@ class Stepper(Protocol):
     def convert(self, state: Any, change: Callable[[Tree], Tree]) -> Any:
         """Between the state that steps and the one that the method's own `init` gives."""
 
+    def scales(self, state: Any) -> Packed | None: ...
+
+    def pause(self, state: Any, stands: jax.Array) -> jax.Array | None:
+        """As in `monitor.Outcome`; None for a method that never `stands` still by design."""
+
+    def own_gradients(self, state: Any) -> Any:
+        """Those that it took in its last update."""
+
 
 @dataclasses.dataclass(frozen=True)
 class RuleStepper:
     """One of jaxbox's methods, which needs no tree between one step and the next."""
 
-    pauses: ClassVar[bool] = False
     rule: Rule
     box: Box
     layout: Layout
@@ -52,12 +66,20 @@ class RuleStepper:
     def convert(self, state: Any, change: Callable[[Tree], Tree]) -> Any:
         return self.rule.convert(state, change)
 
+    def scales(self, state: Any) -> Packed | None:
+        return self.rule.scales(state)
+
+    def pause(self, state: Any, stands: jax.Array) -> None:
+        return None
+
+    def own_gradients(self, state: Any) -> int:
+        return 0
+
 
 @dataclasses.dataclass(frozen=True)
 class TreeStepper:
     """Any other transformation, which may tell the leaves apart."""
 
-    pauses: ClassVar[bool] = True
     method: optax.GradientTransformationExtraArgs
     layout: Layout
 
@@ -78,6 +100,18 @@ class TreeStepper:
 
     def convert(self, state: Any, change: Callable[[Tree], Tree]) -> Any:
         return state
+
+    def scales(self, state: Any) -> None:
+        return None
+
+    def pause(self, state: Any, stands: jax.Array) -> jax.Array:
+        gathers = sum(node.mini_step for node in nodes_of(optax.MultiStepsState, state)) > 0
+        return jnp.where(stands, jnp.where(gathers, 0, 1), -1).astype(jnp.int32)
+
+    def own_gradients(self, state: Any) -> Any:
+        """Optax's zoom line search takes one at each of its own steps."""
+        infos = nodes_of(optax.ZoomLinesearchInfo, state)
+        return sum(jnp.asarray(info.num_linesearch_steps, jnp.int32) for info in infos)
 
 
 def _strongly_typed(state: Any) -> Any:

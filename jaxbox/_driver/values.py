@@ -1,12 +1,14 @@
 """What noise-free values add to gradients: they refuse trials, and rank points."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jaxbox._core import control, trees
-from jaxbox._driver.reading import Reading
+from jaxbox._core.packing import Packed
 from jaxbox._driver.state import Run, Sample, Setting, Values
-from jaxbox._driver.survey import Stride
 from jaxbox._methods.protocol import Hints
 
 # Over a step this short, relative to the variables, a smooth function follows its gradients.
@@ -14,16 +16,10 @@ _SHORT_STEP = 1e-3
 _NOISE_DECAY = 0.7
 # However noisy values seem, these shares of a value and of the gain so far are clear differences.
 _SHARE_OF_VALUE, _SHARE_OF_GAIN = 1e-3, 1e-5
-_CLIFF = 1e-2
 
 
 def rounding_of(value: jax.Array) -> jax.Array:
     return 16 * jnp.finfo(value.dtype).eps * jnp.abs(value)
-
-
-def cannot_feel(value: jax.Array, own_criticality: jax.Array) -> jax.Array:
-    """Whether moving each variable by its whole size would change `value` only by rounding."""
-    return own_criticality < rounding_of(value)
 
 
 def ceiling_above(value: jax.Array) -> jax.Array:
@@ -31,7 +27,7 @@ def ceiling_above(value: jax.Array) -> jax.Array:
     return jnp.where(jnp.isfinite(value), jnp.minimum(value + rounding_of(value), largest), largest)
 
 
-def _clear_difference(run: Run) -> jax.Array:
+def clear_difference(run: Run) -> jax.Array:
     level = run.values.level
     return _SHARE_OF_VALUE * jnp.abs(level) + _SHARE_OF_GAIN * (run.ceiling - level)
 
@@ -39,41 +35,54 @@ def _clear_difference(run: Run) -> jax.Array:
 def margin(run: Run) -> jax.Array:
     """The least difference between two values that means something."""
     level, noise = run.values
-    return control.once(rounding_of(level) + jnp.minimum(4 * noise, _clear_difference(run)))
+    return control.once(rounding_of(level) + jnp.minimum(4 * noise, clear_difference(run)))
 
 
-def hints(run: Run, value: jax.Array, setting: Setting) -> Hints:
+def hints(run: Run, value: jax.Array, tie: jax.Array, setting: Setting) -> Hints:
     """Under noise only the start's value is a limit, since no direction is sure to descend."""
-    change, tie = jnp.where(run.noisy, jnp.nan, value - run.values.level), margin(run)
+    change = value - run.values.level
+    if setting.may_be_noisy:
+        change = jnp.where(run.noisy, jnp.nan, change)
     if not setting.automatic:
         # The lowest float nearby may miss `tol`. Once steps are lost, let the method climb off it.
-        tie = jnp.where(run.idleness > 0, jnp.fmax(tie, _clear_difference(run)), tie)
+        tie = jnp.where(run.idleness > 0, jnp.fmax(tie, clear_difference(run)), tie)
     too_high = (value > run.ceiling) | (change > tie)
     clear_change = jnp.where(jnp.abs(change) > tie, change, jnp.nan)
     return Hints(setting.scale, too_high, clear_change, run.insists)
 
 
-def with_noise_seen(run: Run, value: jax.Array, stride: Stride) -> Run:
-    """Values that contradict the gradients over a short step are noisy by that much."""
-    level, noise = run.values
-    mismatch = jnp.abs(value - run.best.objective - stride.estimated_change)
-    contradicts = (
-        (stride.share <= _SHORT_STEP) & (mismatch > stride.effort / 2) & (mismatch < jnp.inf)
+def trapezoid(old: Sample, x: Packed, gradient: Packed, magnitudes: Packed) -> list[jax.Array]:
+    """For the step to `x`: the change in the value by gradients alone; the same with nothing
+    cancelled; and the step's relative length.
+    """
+
+    def terms(
+        x: jax.Array, old_x: jax.Array, g: jax.Array, old_g: jax.Array, size: jax.Array
+    ) -> Any:
+        s, moved = x - old_x, lambda term: lax.select(x == old_x, jnp.zeros_like(x), term)
+        return (
+            moved(s * (g + old_g) / 2),
+            moved(abs(s) * (abs(g) + abs(old_g)) / 2),
+            moved(abs(s) / size),
+        )
+
+    *sums, lengths = trees.unzip(
+        jax.tree.map(terms, x, old.x, gradient, old.gradient, magnitudes), x
     )
+    return trees.totals(sums, [lengths], dtype=old.objective.dtype)
+
+
+def with_noise_seen(
+    run: Run, value: jax.Array, change: jax.Array, effort: jax.Array, length: jax.Array
+) -> Run:
+    """Values that contradict the `trapezoid` rule over a short step are noisy by that much."""
+    level, noise = run.values
+    mismatch = jnp.abs(value - run.best.objective - change)
+    contradicts = (length <= _SHORT_STEP) & (mismatch > effort / 2) & (mismatch < jnp.inf)
     noise = jnp.where(value < level - margin(run), _NOISE_DECAY * noise, noise)
     return run._replace(
         values=Values(level, jnp.where(contradicts, jnp.maximum(noise, mismatch), noise))
     )
-
-
-def is_across_a_cliff(run: Run, probe: Reading) -> jax.Array:
-    """Whether the value jumps between the best point and the probe, into another function."""
-    x, gradient, value, *_ = probe
-    effort = lambda x, old_x, g, old_g: jnp.where(x == old_x, 0, abs(x - old_x) * abs(g + old_g))
-    efforts = jax.tree.map(effort, x, run.best.x, gradient, run.best.gradient)
-    (explained,), level = trees.totals([efforts], dtype=value.dtype), run.best.objective
-    clear = _CLIFF * jnp.abs(level) + _SHARE_OF_GAIN * (run.ceiling - level)
-    return ~run.noisy & (jnp.abs(value - level) > clear + explained / _CLIFF)
 
 
 def after(run: Run, value: jax.Array, accepted: jax.Array) -> Values:
@@ -81,33 +90,32 @@ def after(run: Run, value: jax.Array, accepted: jax.Array) -> Values:
     return run.values._replace(level=jnp.where(accepted, jnp.fmin(level, value), level))
 
 
-def is_above_best(run: Run, value: jax.Array) -> jax.Array:
+def is_above_best(run: Run, value: jax.Array, tie: jax.Array) -> jax.Array:
     """Whether a rejected trial was clearly lower than `value`, and than every accepted point."""
-    lowest = run.best.objective + margin(run)
+    lowest = run.best.objective + tie
     return ~run.noisy & (lowest < run.values.level) & (lowest < value)
 
 
-def holds_a_success(run: Run, setting: Setting) -> jax.Array:
+def holds_a_success(run: Run, tie: jax.Array, setting: Setting) -> jax.Array:
     """Whether the best point meets `tol`, and is no mere trial."""
-    return (run.best.criticality <= setting.tol) & ~is_above_best(run, run.values.level)
+    return (run.best.criticality <= setting.tol) & ~is_above_best(run, run.values.level, tie)
 
 
 def best(
-    run: Run, new: Sample, defined: jax.Array, accepted: jax.Array, descends: bool, setting: Setting
+    run: Run, new: Sample, defined: jax.Array, accepted: jax.Array, tie: jax.Array, setting: Setting
 ) -> Sample:
-    """The lowest point. Where values cannot tell, the latest or the most nearly critical one.
-
-    `descends` says that the method judges its own trials, so that later is better.
-    """
-    old = run.best
-    gap, tie = new.objective - old.objective, margin(run)
-    by_order = descends & (setting.automatic | jnp.isnan(new.objective))
-    worse = is_above_best(run, new.objective) if descends else gap > tie
-    preferred = (by_order | (new.criticality <= old.criticality)) & ~worse
-    # A ranking by noisy readings would pick the luckiest point.
-    better = jnp.where(run.noisy, accepted, (defined & (gap < -tie)) | (accepted & preferred))
-
-    meets_tol = accepted & (new.criticality <= setting.tol) & ~(descends & worse)
-    # The one more step that may land on a bound must not undo a success.
-    keeps_old = holds_a_success(run, setting) & (not setting.automatic)
-    return trees.select(control.once(run.is_new | meets_tol | (better & ~keeps_old)), new, old)
+    """The lowest point. Where values cannot tell, the latest or the most nearly critical one."""
+    old, descends = run.best, setting.retreats
+    gap = new.objective - old.objective
+    worse = is_above_best(run, new.objective, tie) if descends else gap > tie
+    preferred = ~worse
+    if not setting.steers:
+        preferred &= (new.criticality <= old.criticality) | (jnp.isnan(new.objective) & descends)
+    better = (defined & (gap < -tie)) | (accepted & preferred)
+    if setting.may_be_noisy:  # A ranking by noisy readings would pick the luckiest point.
+        better = jnp.where(run.noisy, accepted, better)
+    if not setting.automatic:  # The one more step that may land on a bound must not undo a success.
+        better &= ~holds_a_success(run, tie, setting)
+    if not setting.steers:
+        better |= accepted & (new.criticality <= setting.tol) & ~(worse & descends)
+    return trees.select(control.once(run.is_new | better), new, old)

@@ -1,4 +1,4 @@
-"""What format 1 lacks, and how to work it out from what it has."""
+"""What earlier formats lack, and how to work it out from what they have."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,6 +9,7 @@ import optax
 
 from jaxbox._core.packing import Layout, Packed, ravel, unravel
 from jaxbox._driver.state import Run, watching
+from jaxbox._methods.gauss_newton.method import GaussNewtonState
 from jaxbox._methods.quasi_newton import inverse_hessian, scaling, sizes
 from jaxbox._methods.quasi_newton.inverse_hessian import InverseHessian
 from jaxbox._methods.quasi_newton.scaling import Scaling
@@ -18,13 +19,14 @@ ADDED: dict[type, tuple[str, ...]] = {
     Scaling: ("log_ratios", "diagonal"),
     InverseHessian: ("shear", "last"),
     QuasiNewtonState: ("sizes",),
-    Run: ("noisy", "insists", "values", "gains", "check"),
+    GaussNewtonState: ("linearisation", "correction"),
+    Run: ("noisy", "insists", "values", "monitor", "test"),
 }
 
 
 def _run(old: Run) -> Run:
     layout = Layout.of(old.best.x).with_blocks(old.next_x.packed_blocks)
-    return old._replace(**watching(layout.pack(old.best.x), old.best.objective))
+    return old._replace(**watching(layout.pack(old.best.x), old.best.objective, old.test is None))
 
 
 def _inverse(old: InverseHessian) -> InverseHessian:
@@ -37,6 +39,9 @@ _COMPLETIONS: dict[type, Callable[[Any], Any]] = {
     InverseHessian: _inverse,
     # Format 1 measured every variable in units of 1.
     QuasiNewtonState: lambda old: old._replace(sizes=sizes.init(old.accepted_grads)),
+    GaussNewtonState: lambda old: old._replace(
+        linearisation=old.linearisation._replace(undefined=old.linearisation.undefined - 1)
+    ),
     Run: _run,
 }
 
@@ -47,9 +52,10 @@ def _for_each_lane(function: Callable[[Any], Any], node: Any) -> Any:
     return function(node)
 
 
-def completed(node: Any) -> Any:
-    """`node` has zeros in its added fields."""
-    return _for_each_lane(_COMPLETIONS[type(node)], node)
+def completed(node: Any, added: set[str]) -> Any:
+    """`node` has zeros in the fields that were `added`."""
+    whole = _for_each_lane(_COMPLETIONS[type(node)], node)
+    return node._replace(**{name: getattr(whole, name) for name in added})
 
 
 def with_pairs(like: QuasiNewtonState, memory: int) -> QuasiNewtonState:

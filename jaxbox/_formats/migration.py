@@ -14,7 +14,8 @@ from jaxbox._core.paths import children_of, is_leaf, is_wrapper
 from jaxbox._core.types import State, Tree
 from jaxbox._driver.history import Record
 from jaxbox._driver.state import Run
-from jaxbox._formats import additions
+from jaxbox._formats import additions, format_2
+from jaxbox._methods.gauss_newton.method import GaussNewtonState
 from jaxbox._methods.quasi_newton.inverse_hessian import is_full_at
 from jaxbox._methods.quasi_newton.state import QuasiNewtonState
 
@@ -122,6 +123,15 @@ def _memory_to_multiply_out(saved: dict[str, Any], like: Any) -> int:
     return memory if is_full_at(like.inverse.matrix.shape[-1], memory) else 0
 
 
+def _with_gains(run: Run, gains: dict[str, Any], params: Tree, path: str) -> Run:
+    """Format 2 kept each variable's largest magnitude, which stands in for its longest step."""
+    kept = {"reach": "peak"} | {name: name for name in ("record", "record_value", "quiet_steps")}
+    fill = lambda new, old: _filled(gains[old], getattr(run.monitor, new), params, f"{path}.gains")
+    return run._replace(
+        monitor=run.monitor._replace(**{new: fill(new, old) for new, old in kept.items()})
+    )
+
+
 def _filled(saved: Any, like: Any, params: Tree, path: str, *, repacking: bool = False) -> Any:
     """`params` has the types of the parameters that the enclosing state belongs to.
 
@@ -142,23 +152,30 @@ def _filled(saved: Any, like: Any, params: Tree, path: str, *, repacking: bool =
     if is_leaf(saved) and not is_wrapper(children, like):
         raise _Mismatch(path, f"it has {type(saved).__name__} where {type(like).__name__} belongs")
     entries = {"value": saved} if is_leaf(saved) else _entries(saved)
+    gains = None
+    if isinstance(like, Run | GaussNewtonState):
+        entries = format_2.upgraded(entries)
+        gains = entries.pop("gains", None)
     if memory := _memory_to_multiply_out(entries, like):
         with_pairs = _filled(saved, additions.with_pairs(like, memory), params, path)
         return additions.with_full_matrix(with_pairs)
-    new, added = [], False
+    new, added = [], set()
     for name, (entry, child) in children.items():
         where, old = path + str(entry), entries.pop(str(name), None)
         if isinstance(like, Run) and name == "history":
             new.append(_history(old, where))
-        elif old is None and name in additions.ADDED.get(type(like), ()):
+        elif old is None and name in additions.ADDED.get(type(like), ()) and child is not None:
             new.append(_zeros_like(child))
-            added = True
+            added.add(name)
         else:
             new.append(_filled(old, child, params, where, repacking=repacking))
     for name in (name for name, left in entries.items() if jax.tree.leaves(left)):
         raise _Mismatch(path, f"it has `{name}`, which does not belong")
     node = jax.tree.unflatten(jax.tree.structure(like, lambda child: child is not like), new)
-    return additions.completed(node) if added and jax.tree.leaves(params) else node
+    if not (added and jax.tree.leaves(params)):
+        return node
+    node = additions.completed(node, added)
+    return node if gains is None else _with_gains(node, _entries(gains), params, path)
 
 
 def migrated(saved: Any, like: Any, complaint: str) -> Any:

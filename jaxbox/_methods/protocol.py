@@ -31,12 +31,22 @@ class Verdict(NamedTuple):
     """Whether the step to that point vanished in rounding."""
 
 
-class Assurance(NamedTuple):
-    """In the state of a method that can tell by itself whether its accepted point is stationary."""
+class Linearisation(NamedTuple):
+    """In the state of the least-squares method: what the Jacobian says of the accepted point."""
 
     is_stationary: jax.Array
-    is_spent: jax.Array
-    """Whether its next step promises no more than rounding, so that a check is worth making."""
+    """Whether no step could gain more than a negligible share of the variables' errors."""
+    newton: Packed
+    """The undamped step."""
+    decrement: jax.Array
+    steepness: jax.Array
+    """The largest cosine between the residuals and a free variable's effect on them."""
+    null: Packed
+    """A direction in which the residuals do not change, or zero."""
+    flat: Packed
+    """The variables that take part in any such direction."""
+    undefined: jax.Array
+    """The index of the first residual that is not finite at the start, or −1."""
 
 
 def nodes_of(kind: type, state: Tree) -> list[Any]:
@@ -105,6 +115,8 @@ class Rule(NamedTuple):
     convert: Convert = unchanged
     elementwise: bool = False
     """Whether it takes no inner products, so that joining leaves would only cost copies."""
+    scales: Callable[[Any], Packed | None] = lambda state: None
+    """From a state, the method's guess at each variable's magnitude."""
 
 
 class BoundedMethod(optax.GradientTransformationExtraArgs):

@@ -74,7 +74,7 @@ def _of_residuals(functions: Functions, x: Packed, box: Box, layout: Layout) -> 
     count = trees.size(jax.eval_shape(function, x))
     _check_size(count, trees.size(x))
     modes = jacobians.modes_of(function, x)
-    values, columns = jacobians.dense(function, x, modes)
+    values, columns = jacobians.dense(function, x, modes, box)
     gradient, size = trees.project(columns, values), trees.norm(values)
     columns, peaks = jacobians.normalised(columns)
     padded = jax.tree.map(lambda c: jnp.concatenate([c, jnp.zeros_like(c[:1])]), columns)

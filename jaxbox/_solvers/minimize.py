@@ -71,8 +71,8 @@ def minimize(
         args: further arguments of `fun` and `grad_fn`. New values cause no recompilation.
         grad_fn: `grad_fn(x, *args)` returns the gradient. By default `fun` is differentiated.
         key: if given, each call gets a fresh `key=` keyword, for noise or minibatches.
-        tol: succeed only when ‖χ‖₂ is this small. By default, succeed where `x` is stationary
-            to working precision, in whatever units.
+        tol: succeed only when ‖χ‖₂ is this small. By default, succeed where a Newton test
+            finds `x` a minimum to working precision, in whatever units.
         max_steps: the most updates to make in this call.
         has_aux: whether `fun` returns `(value, aux)`.
         state: the `state` of an earlier result, to go on from there instead of from `x0`.

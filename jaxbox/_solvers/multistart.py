@@ -21,7 +21,7 @@ from jaxbox._driver.functions import Functions
 from jaxbox._driver.keys import fresh_key, needs_key
 from jaxbox._driver.result import MultistartResult, Result
 from jaxbox._driver.solve import key_at_solution
-from jaxbox._driver.stopping import is_sound
+from jaxbox._driver.termination.status import is_sound
 from jaxbox._driver.values import rounding_of
 from jaxbox._solvers import inputs
 from jaxbox._solvers.least_squares import least_squares

@@ -116,3 +116,22 @@ def solve_lanes(**options):
     method = CASES["limited_memory"][0]
     solve = lambda x0: jaxbox.minimize(fun, x0, LOWER, UPPER, method=method, **options)
     return jax.vmap(solve)(starts)
+
+
+def residuals(x):
+    root, centre = _quadratic(x.size)
+    return root @ (x - centre)
+
+
+# From format 2 on: the solver, its function, the variables, and the steps before the checkpoint.
+ENDINGS = {
+    "finished": ("minimize", fun, 6, 1000),
+    "fit": ("least_squares", residuals, 6, 1),
+    "finished_fit": ("least_squares", residuals, 6, 1000),
+    "large_fit": ("least_squares", residuals, 300, 1),
+}
+
+
+def end(name, **options):
+    solver, function, size, _ = ENDINGS[name]
+    return getattr(jaxbox, solver)(function, jnp.zeros(size, "float32"), LOWER, UPPER, **options)

@@ -1,7 +1,7 @@
 """Writes the checkpoints of a release. Run it with that release installed, away from this one:
 
-git worktree add ../release f9bb919 && cp -r tests/formats ../release/tests/
-cd ../release && python -m tests.formats.write "$OLDPWD/tests/formats/format_1"
+git worktree add ../release b717ef6 && cp -r tests/formats ../release/tests/
+cd ../release && python -m tests.formats.write "$OLDPWD/tests/formats/format_2"
 """
 
 import pickle
@@ -26,6 +26,10 @@ def main(folder):
         )
         states[name] = {"run": results[name].state, "params": params, "optimiser": state}
     states["lanes"] = {"run": cases.solve_lanes(max_steps=cases.PAUSE, tol=0).state}
+    if hasattr(jaxbox, "least_squares"):
+        for name in cases.ENDINGS:
+            results[name] = cases.end(name, max_steps=cases.ENDINGS[name][-1])
+            states[name] = {"run": results[name].state}
     results["multistart"] = jaxbox.multistart(cases.fun, [[0.0, 0], [0.5, -1]], -2, 2, tol=1e-3)
     results["status"] = jaxbox.Status.STALLED
 

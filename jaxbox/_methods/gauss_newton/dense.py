@@ -9,7 +9,7 @@ import optax
 
 from jaxbox._core import control, factors, jacobians, trees
 from jaxbox._core.packing import Packed, ravel, unravel
-from jaxbox._methods.gauss_newton.model import Residuals, Solution, weighted
+from jaxbox._methods.gauss_newton.model import Residuals, Solution, Undamped, weighted
 
 # In roundings: the part of a column that others must leave unexplained, and a residual's error.
 _INDEPENDENCE, _ROUNDINGS = 30, 2
@@ -64,6 +64,8 @@ def factorised(residuals: Residuals, x: Packed, caution: jax.Array) -> tuple[Pac
 
 class _Attempt(NamedTuple):
     damping: jax.Array
+    is_corrected: jax.Array
+    """False at first, so that the Jacobian alone gives the rank."""
     ignored: jax.Array
     """Variables whose columns the others explain. Only an undamped step leaves them out."""
     solution: Solution
@@ -74,6 +76,7 @@ class _Attempt(NamedTuple):
 class DenseModel:
     factor: Factor
     """In the model's units."""
+    correction: jax.Array
     norms: jax.Array
     residuals: Residuals
     x: Packed
@@ -81,22 +84,28 @@ class DenseModel:
     size: jax.Array
     caution: jax.Array
 
+    def _columns(self, corrected: jax.Array | bool = True) -> jax.Array:
+        correction = jnp.where(corrected, self.correction, 0)
+        return self.norms[:, None] * jnp.concatenate([self.factor.columns, correction], axis=1)
+
     @property
-    def _columns(self) -> jax.Array:
-        return self.norms[:, None] * self.factor.columns
+    def _projected(self) -> jax.Array:
+        return jnp.concatenate([self.factor.projected, jnp.zeros_like(self.norms)])
 
     def blank(self, step: Packed) -> Solution:
-        return Solution(step, jnp.bool(False), jnp.zeros_like(self.factor.columns))
+        zeros = jnp.zeros_like(self.factor.columns)
+        return Solution(step, Undamped(jnp.bool(False), step, zeros), zeros)
 
     def _damped(
         self, last: _Attempt, held: jax.Array, fixed: jax.Array, radius: jax.Array
     ) -> _Attempt:
         """Solves at one damping, and moves that towards the radius by Moré's Newton step."""
-        undamped, info = last.damping == 0, jnp.finfo(radius.dtype)
+        undamped, info = ~last.is_corrected, jnp.finfo(radius.dtype)
+        whole = self._columns(last.is_corrected)
         free = ~held & ~(last.ignored & undamped) & (self.norms > info.tiny**0.5 / info.eps)
-        columns = jnp.where(free[:, None], self._columns, 0)
+        columns = jnp.where(free[:, None], whole, 0)
         penalties = jnp.where(free, jnp.sqrt(last.damping) + info.eps * self.norms, 1)
-        right_side = self.factor.projected + trees.combine(fixed, self._columns)
+        right_side = self._projected + trees.combine(fixed, whole)
         upper = jnp.concatenate([columns, right_side[None]])
         lower = jnp.eye(len(upper), len(columns), dtype=upper.dtype) * penalties[None]
         basis, factor = factors.orthogonalised(jnp.concatenate([upper, lower], axis=1))
@@ -110,35 +119,41 @@ class DenseModel:
         is_stationary = jnp.all(jnp.square(factor[:-1, -1]) <= squares)
 
         length = trees.norm(step)
-        too_long = ~again & (length > _RADIUS_SLACK * radius)
+        corrects = undamped & ~again & jnp.any(self.correction != 0)
+        too_long = ~again & ~corrects & (length > _RADIUS_SLACK * radius)
         increase = (length / radius - 1) / jnp.square(
             trees.norm(trees.combine(step / length, inverse))
         )
+        null_space = jnp.where(dependent[None], inverse, last.solution.undamped.null_space)
+        found = Undamped(is_stationary, unravel(step + fixed, self.x), null_space)
         solution = Solution(
-            unravel(step + fixed, self.x),
-            jnp.where(undamped, is_stationary, last.solution.is_stationary),
-            inverse,
+            found.step, trees.select(undamped, found, last.solution.undamped), inverse
         )
         return _Attempt(
             jnp.where(too_long, last.damping + jnp.maximum(increase, info.tiny), last.damping),
+            last.is_corrected | corrects | too_long,
             last.ignored | dependent,
             solution,
-            jnp.where(again | too_long, last.turns + 1, _MOST_DAMPINGS),
+            jnp.where(again | corrects | too_long, last.turns + 1, _MOST_DAMPINGS),
         )
 
     def minimiser(self, held: Packed, start: Packed, radius: jax.Array) -> Solution:
         is_held = ravel(held)
         fixed = jnp.where(is_held, ravel(start), 0)
         first = _Attempt(
-            jnp.zeros_like(radius), jnp.zeros_like(is_held), self.blank(start), jnp.int32(0)
+            jnp.zeros_like(radius),
+            jnp.bool(False),
+            jnp.zeros_like(is_held),
+            self.blank(start),
+            jnp.int32(0),
         )
         goes_on = lambda attempt: attempt.turns < _MOST_DAMPINGS
         damped = lambda attempt: self._damped(attempt, is_held, fixed, radius)
         return control.while_loop(goes_on, damped, first).solution
 
     def decrease(self, step: Packed) -> jax.Array:
-        change = trees.combine(ravel(step), self._columns)
-        return -jnp.sum(change * (self.factor.projected + change / 2))
+        change = trees.combine(ravel(step), self._columns())
+        return -jnp.sum(change * (self._projected + change / 2))
 
     def acceleration(self, solution: Solution) -> Packed:
         """Transtrum and Sethna's geodesic acceleration, arXiv:1201.5885."""
@@ -150,7 +165,7 @@ class DenseModel:
             values, pull = jax.vjp(function, self.x)
             pulled = lambda u: ravel(pull(u)[0])
         else:
-            values, columns = jacobians.dense(function, self.x, modes)
+            values, columns = jacobians.by_autodiff(function, self.x, modes)
             pulled = lambda u: trees.project(columns, u)
         bend = jacobians.second_derivative(function, self.x, direction)
         weights = loss.weights(values, self.caution)

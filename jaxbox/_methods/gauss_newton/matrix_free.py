@@ -11,9 +11,11 @@ from jaxbox._core import control, jacobians, trees
 from jaxbox._core.jacobians import Function
 from jaxbox._core.packing import Packed
 from jaxbox._core.tracing import can_trace
-from jaxbox._methods.gauss_newton.model import Residuals, Solution, weighted
+from jaxbox._methods.gauss_newton.model import Residuals, Solution, Undamped, weighted
 
 _PROBES, _MOST_ITERATIONS = 8, 5000
+_SPENT = 100
+"""In roundings of the residuals: a step that changes them by no more means nothing."""
 
 
 class Products(NamedTuple):
@@ -66,6 +68,7 @@ def _to_the_radius(step: Packed, direction: Packed, radius: jax.Array) -> jax.Ar
 @dataclasses.dataclass(frozen=True)
 class MatrixFreeModel:
     products: Products
+    norms: Packed
     units: Packed
     size: jax.Array
     tolerance: jax.Array
@@ -82,7 +85,7 @@ class MatrixFreeModel:
         return optax.tree.scale(1 / self.size, self.products.values)
 
     def blank(self, step: Packed) -> Solution:
-        return Solution(step, jnp.bool(False), None)
+        return Solution(step, Undamped(jnp.bool(False), step, None), None)
 
     def minimiser(self, held: Packed, start: Packed, radius: jax.Array) -> Solution:
         """Conjugate gradients on the normal equations, which stop at the radius, after Steihaug."""
@@ -113,7 +116,14 @@ class MatrixFreeModel:
         first = _Iterate(start, values, descent, trees.dot(descent, descent), jnp.int32(0))
         goal = first.steepness * self.tolerance**2
         goes_on = lambda last: (last.turns < limit) & (last.steepness > goal)
-        return self.blank(control.while_loop(goes_on, iterate, first).step)
+        last = control.while_loop(goes_on, iterate, first)
+        # Where the radius has cut the iterations short, the columns alone must stand in for J.
+        is_whole = last.steepness <= goal
+        spent = (_SPENT * jnp.finfo(radius.dtype).eps) ** 2
+        is_stationary = is_whole & (trees.dot(descent, last.step) < spent)
+        by_columns = jax.tree.map(lambda d, norm: d / (norm * norm), descent, self.norms)
+        step = trees.select(is_whole, last.step, trees.finite_part(by_columns))
+        return Solution(last.step, Undamped(is_stationary, step, None), None)
 
     def decrease(self, step: Packed) -> jax.Array:
         change = self._push(step)

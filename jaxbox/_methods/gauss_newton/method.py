@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from jaxbox._box import geometry
@@ -12,23 +13,23 @@ from jaxbox._box.bounds import Box
 from jaxbox._core import control, trees
 from jaxbox._core.packing import Layout, Packed, ravel
 from jaxbox._core.types import Bound, Tree
-from jaxbox._methods.gauss_newton import dense, matrix_free
+from jaxbox._methods.gauss_newton import correction, dense, matrix_free, rank
 from jaxbox._methods.gauss_newton.model import Model, Residuals
-from jaxbox._methods.gauss_newton.step import step_of
-from jaxbox._methods.protocol import Assurance, Point, Rule, Verdict, bounded_method
+from jaxbox._methods.gauss_newton.step import Step, step_of
+from jaxbox._methods.protocol import Linearisation, Point, Rule, Verdict, bounded_method
 
 # The first radius, as shares of the start and of the residuals.
 _SHARE_OF_START, _SHARE_OF_RESIDUALS = 0.3, 0.1
 _POOR, _GOOD, _EXACT = 0.25, 0.75, 0.05
 _SCALE_DECAY, _LEAST_CAUTION = 0.9, 1e-3
 _LOOSEST_SOLVE, _TIGHTEST_SOLVE = 0.1, 1e-3
-_SPENT = 100
-"""In roundings of the residuals. Conjugate gradients stop early, so they cannot vouch."""
+_SLOW_DECREASE = 0.2
+"""As a share of the value. Below it the residuals may be large (Fletcher and Xu)."""
 
 
 class GaussNewtonState(NamedTuple):
     verdict: Verdict
-    assurance: Assurance
+    linearisation: Linearisation
     accepted_params: Tree
     """A tree between updates, and packed during one."""
     accepted_grads: Packed
@@ -45,6 +46,7 @@ class GaussNewtonState(NamedTuple):
     """The decrease in the value that the last step should bring."""
     caution: jax.Array
     """As in `Loss.weights`."""
+    correction: Any = None
 
 
 def _agreement(point: Point, state: GaussNewtonState) -> jax.Array:
@@ -83,6 +85,18 @@ def _judged(point: Point, state: GaussNewtonState) -> tuple[GaussNewtonState, ja
     ), agreement
 
 
+def _corrected(point: Point, old: GaussNewtonState, accepted: jax.Array) -> jax.Array | None:
+    if old.factor is None or old.correction is None:
+        return None
+    norms = ravel(old.norms)
+    step = ravel(optax.tree.sub(point.params, old.accepted_params)) * norms / old.size
+    change = ravel(optax.tree.sub(point.grads, old.accepted_grads)) / norms / old.size
+    change = jnp.where(step == 0, 0, change)
+    new = correction.updated(old.correction, old.factor.columns, step, change)
+    is_slow = old.predicted / old.size < _SLOW_DECREASE * old.size / 2
+    return jnp.where(accepted, jnp.where(is_slow & ~point.hints.insists, new, 0), old.correction)
+
+
 def _rescaled(point: Point, state: GaussNewtonState, value: jax.Array) -> GaussNewtonState:
     """Scales decay slowly, so that a variable whose effect fades cannot leap onto a plateau."""
     scales = jax.tree.map(lambda s, n: jnp.maximum(_SCALE_DECAY * s, n), state.scales, state.norms)
@@ -93,7 +107,11 @@ def _rescaled(point: Point, state: GaussNewtonState, value: jax.Array) -> GaussN
         scales = jax.tree.map(given, point.hints.scale, scales)
     size = jnp.sqrt(2 * value)
     start = _SHARE_OF_START * trees.norm(trees.multiply(scales, point.params))
-    radius = jnp.where(state.size < 0, jnp.maximum(start, _SHARE_OF_RESIDUALS * size), state.radius)
+    radius = jnp.where(
+        (state.size < 0) | point.hints.insists,
+        jnp.maximum(start, _SHARE_OF_RESIDUALS * size),
+        state.radius,
+    )
     new = state._replace(scales=scales, size=size, radius=radius)
     return trees.select(state.verdict.accepted, new, state)
 
@@ -117,19 +135,66 @@ def _modelled(
         lambda scale: jnp.where(size / scale < jnp.inf, scale, size), state.scales
     )
     units = jax.tree.map(lambda scale: size / scale, scales)
+    shares = jax.tree.map(jnp.divide, norms, scales)
     if factor is None:
         # A model that predicts well is worth solving well.
         tolerance = jnp.fmax(jnp.fmin(jnp.abs(agreement - 1), _LOOSEST_SOLVE), _TIGHTEST_SOLVE)
-        return state, matrix_free.MatrixFreeModel(products, units, size, tolerance), units, size
+        return (
+            state,
+            matrix_free.MatrixFreeModel(products, shares, units, size, tolerance),
+            units,
+            size,
+        )
     factor = dense.Factor(factor.columns, factor.projected / size, factor.negligible / size)
-    shares = ravel(jax.tree.map(jnp.divide, norms, scales))
-    return state, dense.DenseModel(factor, shares, residuals, x, units, size, caution), units, size
+    return (
+        state,
+        dense.DenseModel(
+            factor, state.correction, ravel(shares), residuals, x, units, size, caution
+        ),
+        units,
+        size,
+    )
+
+
+def _linearisation(
+    state: GaussNewtonState, base: Point, found: Step, room: Packed, units: Packed
+) -> Linearisation:
+    is_stationary, newton, null_space = found.undamped
+    newton = trees.finite_part(trees.multiply(newton, units))
+    dead = jax.tree.map(lambda room, norm: (room > 0) & (norm == 0), room, state.norms)
+    seed = jax.lax.bitcast_convert_type(state.length.astype(jnp.float32), jnp.int32)
+    null, flat = rank.null_direction(null_space, dead, base.params, units, seed)
+
+    def cosine(g: jax.Array, room: jax.Array, scale: jax.Array, x: jax.Array) -> jax.Array:
+        # A variable's effect is at least what moving it by all of itself would need to matter.
+        effect = jnp.maximum(scale, state.size / jnp.abs(x))
+        return jnp.where(room > 0, jnp.abs(g) / state.size / effect, 0)
+
+    cosines = jax.tree.map(cosine, base.grads, room, state.scales, base.params)
+    slope, steepness = trees.totals(
+        [trees.multiply(base.grads, newton)], [cosines], dtype=state.size.dtype
+    )
+    decrement, steepness = trees.finite_part((-slope / 2, steepness))
+    return Linearisation(
+        is_stationary, newton, decrement, steepness, null, flat, state.linearisation.undefined
+    )
+
+
+def _first_undefined(values: Packed) -> jax.Array:
+    first, count = jnp.int32(-1), trees.size(values)
+    for block in reversed(jax.tree.leaves(values)):
+        count -= block.size
+        numbers = jax.lax.iota(jnp.int32, block.size).reshape(block.shape)
+        least = jnp.min(jnp.where(jnp.isfinite(block), block.size, numbers), initial=block.size)
+        first = jnp.where(least < block.size, count + least, first)
+    return first
 
 
 def _propose(
     point: Point, state: GaussNewtonState, *, residuals: Residuals
 ) -> tuple[Packed, GaussNewtonState]:
-    state, agreement = _judged(point, state)
+    old, (state, agreement) = state, _judged(point, state)
+    state = state._replace(correction=_corrected(point, old, state.verdict.accepted))
     state, model, units, size = _modelled(point, state, residuals, agreement)
     base = point._replace(params=state.accepted_params, grads=state.accepted_grads)
     room = geometry.room(base.grads, base.params, base.box)
@@ -141,11 +206,13 @@ def _propose(
 
     step = trees.finite_part(trees.multiply(found.step, units))
     target = geometry.land(base.params, step, base.box, base.layout)
-    is_spent = (found.decrease < (_SPENT * info.eps) ** 2) & (state.factor is None)
+    linearisation = _linearisation(state, base, found, room, units)
+    values = residuals.values or residuals.function(point.params)
+    undefined = jnp.where(old.size < 0, _first_undefined(values), -1)
     outcome = (found.radius * size, found.length * size, found.decrease * size * size)
     radius, length, predicted = trees.finite_part(outcome)
     return optax.tree.sub(target, point.params), state._replace(
-        assurance=Assurance(found.is_stationary, is_spent),
+        linearisation=linearisation._replace(undefined=undefined),
         radius=radius,
         length=length,
         predicted=predicted,
@@ -164,13 +231,22 @@ def gauss_newton(lower: Bound, upper: Bound, *, is_dense: bool) -> Any:
         zeros = optax.tree.zeros_like(params)
         return GaussNewtonState(
             verdict=Verdict(no, no),
-            assurance=Assurance(no, no),
+            linearisation=Linearisation(
+                no,
+                zeros,
+                scalar(0),
+                scalar(0),
+                zeros,
+                trees.cast(zeros, np.dtype(bool)),
+                jnp.int32(-1),
+            ),
             accepted_params=params,
             accepted_grads=zeros,
             size=scalar(-1),
             norms=zeros,
             scales=zeros,
             factor=dense.empty(params) if is_dense else None,
+            correction=dense.empty(params).columns if is_dense else None,
             radius=scalar(0),
             length=scalar(0),
             predicted=scalar(0),

@@ -30,10 +30,18 @@ def weighted(loss: Loss, values: Packed, caution: jax.Array) -> tuple[Packed, Pa
     return weights, jax.tree.map(over, loss.slopes(values), weights)
 
 
+class Undamped(NamedTuple):
+    """What the Jacobian alone says, whatever the radius."""
+
+    is_stationary: jax.Array
+    step: Packed
+    null_space: Any
+    """Columns that span it, or are zero. None if the Jacobian is not formed."""
+
+
 class Solution(NamedTuple):
     step: Packed
-    is_stationary: jax.Array
-    """Whether no step could gain more than a negligible share of the variables' errors."""
+    undamped: Undamped
     inverse: Any
     """What `Model.acceleration` needs of the system that was solved."""
 

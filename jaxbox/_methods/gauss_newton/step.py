@@ -10,7 +10,7 @@ from jaxbox._box import geometry
 from jaxbox._box.bounds import Box
 from jaxbox._core import control, trees
 from jaxbox._core.packing import Packed
-from jaxbox._methods.gauss_newton.model import Model, Solution
+from jaxbox._methods.gauss_newton.model import Model, Solution, Undamped
 
 _ROUNDS, _MOST_SOLVES, _CUT = 4, 40, 0.25
 _MOST_BEND = 0.4
@@ -24,7 +24,7 @@ class Step(NamedTuple):
     decrease: jax.Array
     """What the model predicts."""
     radius: jax.Array
-    is_stationary: jax.Array
+    undamped: Undamped
 
 
 class _Round(NamedTuple):
@@ -49,14 +49,14 @@ def _within_box(model: Model, held: Packed, box: Box, radius: jax.Array) -> _Rou
         decrease, is_first = model.decrease(step), last.turns == 0
         # Holding can turn a step uphill. A short one follows the gradient, and cannot.
         anew = ~again & ~is_first & (decrease <= 0)
-        is_stationary = jnp.where(is_first, found.is_stationary, last.solution.is_stationary)
+        undamped = trees.select(is_first, found.undamped, last.solution.undamped)
         next_count = jnp.where(anew, (last.turns // _ROUNDS + 1) * _ROUNDS, last.turns + 1)
         return _Round(
             trees.select(anew, held, jax.tree.map(jnp.logical_or, last.held, crossed)),
-            Solution(trees.select(anew, zeros, step), is_stationary, found.inverse),
+            Solution(trees.select(anew, zeros, step), undamped, found.inverse),
             decrease,
-            jnp.where(anew, _CUT * jnp.fmin(last.radius, trees.norm(step)), last.radius),
-            jnp.where((again | anew) & ~is_stationary, next_count, _MOST_SOLVES),
+            jnp.where(anew, _CUT * jnp.fmin(last.radius, trees.plain_norm(step)), last.radius),
+            jnp.where((again | anew) & ~undamped.is_stationary, next_count, _MOST_SOLVES),
         )
 
     first = _Round(held, model.blank(zeros), jnp.zeros_like(radius), radius, jnp.int32(0))
@@ -66,15 +66,15 @@ def _within_box(model: Model, held: Packed, box: Box, radius: jax.Array) -> _Rou
 def step_of(model: Model, held: Packed, box: Box, radius: jax.Array) -> Step:
     """The step bends with the residuals, and is cut short where they bend too much to follow."""
     _, solution, decrease, radius, _ = _within_box(model, held, box, radius)
-    length = trees.norm(solution.step)
+    length = trees.plain_norm(solution.step)
     worthwhile = (decrease > _LEAST_DECREASE_TO_BEND) | (length > radius / 2)
     straight = lambda: optax.tree.zeros_like(solution.step)
     bend = control.cond(worthwhile, lambda: model.acceleration(solution), straight)
     bend = trees.finite_part(bend)
-    excess = trees.norm(bend) / (_MOST_BEND * length)
+    excess = trees.plain_norm(bend) / (_MOST_BEND * length)
     share = jnp.where(excess > 1, 1 / excess, 1)
     velocity = optax.tree.scale(share, solution.step)
     shortened = lambda: (model.decrease(velocity), share * length)
     decrease, radius = control.cond(share < 1, shortened, lambda: (decrease, radius))
     step = trees.axpy(share * share / 2, bend, velocity)
-    return Step(step, share * length, decrease, radius, solution.is_stationary)
+    return Step(step, share * length, decrease, radius, solution.undamped)

@@ -33,7 +33,7 @@ def _next_radius(
         jnp.where(secant.decreases, by_values, secant.best_fraction), MOST_CUT, _LEAST_CUT
     )
     shorter = state.length * jnp.where(secant.finite & ~jnp.isnan(cut), cut, _NON_FINITE_CUT)
-    longer = jnp.maximum(state.radius, growth(secant) * state.length)
+    longer = jnp.maximum(state.radius, growth(secant) * jnp.maximum(state.length, secant.length))
     radius = jnp.where(
         state.watchdog.mode == FAST, jnp.where(passed, longer, shorter), state.radius
     )

@@ -129,4 +129,6 @@ def quasi_newton(
             sizes=sizes.init(params),
         )
 
-    return bounded_method(lower, upper, Rule(init, _propose, _convert))
+    return bounded_method(
+        lower, upper, Rule(init, _propose, _convert, scales=lambda state: state.sizes.units)
+    )

@@ -82,6 +82,7 @@ class _Solve:
             "jac": np.where(is_unknown, np.nan, self._best.gradient),
             "hess_inv": self._pairs.as_operator(),
             "criticality": self._driver.criticality,
+            "undetermined": self._driver.undetermined,
             "success": ending[0] == Status.SUCCESS,
             "status": int(ending[0]),
             "message": ending[1],

@@ -10,12 +10,13 @@ import numpy as np
 from jaxbox._box.bounds import Box
 from jaxbox._core import modes
 from jaxbox._core.packing import Layout, ravel
-from jaxbox._driver import stopping
-from jaxbox._driver.advance import advance, next_point
+from jaxbox._driver.advance import advance, is_testing, next_point
+from jaxbox._driver.messages import Report, message_of
 from jaxbox._driver.reading import Reading
-from jaxbox._driver.result import Status, message_of
-from jaxbox._driver.state import RUNNING, Run, Setting, begin
+from jaxbox._driver.result import Status
+from jaxbox._driver.state import RUNNING, Finding, Run, Setting, begin
 from jaxbox._driver.stepper import stepper_for
+from jaxbox._driver.termination import status
 from jaxbox._driver.values import ceiling_above
 from jaxbox._methods.quasi_newton.inverse_hessian import is_full_at
 from jaxbox._methods.quasi_newton.method import quasi_newton
@@ -41,8 +42,16 @@ class Step(NamedTuple):
 
 def _setting(x: jax.Array, box: Box, tol: Any) -> Setting:
     layout = Layout.of(x)
-    threshold = stopping.threshold(tol, True, layout)
-    return Setting(box.packed(layout), layout, threshold, tol is None, may_hide_noise=True)
+    threshold = status.threshold(tol, True, layout)
+    return Setting(
+        box.packed(layout),
+        layout,
+        threshold,
+        tol is None,
+        retreats=True,
+        may_be_noisy=True,
+        may_hide_noise=True,
+    )
 
 
 @functools.partial(jax.jit, static_argnames="memory")
@@ -66,17 +75,17 @@ def _advance(
     ceiling = jnp.where(noisy, jnp.finfo(x.dtype).max, run.ceiling)
     old = run._replace(noisy=run.noisy | noisy, ceiling=ceiling)
     reading = Reading(pack(x), pack(gradient), value, has_value=True)
-    run = advance(old, reading, stepper.update, stepper.pauses, setting)
-    rejected = (old.check.stage == 0) & ~run.method.verdict.accepted
+    run = advance(old, reading, stepper.update, stepper, setting)
+    rejected = ~is_testing(old) & ~run.method.verdict.accepted
     was_full = (old.method.watchdog.mode == FAST) & (old.method.length < old.method.radius)
     step = [run.best.draw == run.num_steps, was_full, rejected, run.noisy, run.status != RUNNING]
     return run, ravel(next_point(run, setting)), jnp.stack(step)
 
 
 @jax.jit
-def _final_status(run: Run, x0: jax.Array, box: Box, tol: Any) -> jax.Array:
+def _final_status(run: Run, x0: jax.Array, box: Box, tol: Any) -> tuple[jax.Array, Finding]:
     setting = _setting(x0, box, tol)
-    return stopping.final_status(run, setting.layout.pack(x0), True, setting)
+    return status.final(run, setting.layout.pack(x0), setting)
 
 
 def in_float64(function: Any, *args: Any) -> Any:
@@ -90,6 +99,7 @@ class Stepping:
         size = start.x.size
         self._options = (box, tol, size if is_full_at(size, memory) else memory)
         self._x0 = self.next_x = start.x
+        self.undetermined = np.zeros(size, bool)
         self._run = in_float64(_begin, start.x, start.value, box, self._options[2])
 
     def advance(self, point: Point, error: np.ndarray, noisy: bool) -> Step:
@@ -103,5 +113,18 @@ class Stepping:
         return float(self._run.best.criticality)
 
     def ending(self) -> tuple[Status, str]:
-        status = Status(int(in_float64(_final_status, self._run, self._x0, *self._options[:2])))
-        return status, message_of(status, bool(self._run.check.passed))
+        code, finding = jax.device_get(
+            in_float64(_final_status, self._run, self._x0, *self._options[:2])
+        )
+        (self.undetermined,) = jax.tree.leaves(finding.flat)
+        best = jax.device_get(self._run.best)
+        report = Report(
+            code,
+            finding.is_stationary,
+            finding.is_bracketed,
+            self.undetermined,
+            -1,
+            best.objective,
+            best.gradient,
+        )
+        return Status(int(code)), message_of(report)

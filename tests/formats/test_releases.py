@@ -1,4 +1,4 @@
-"""Files that release f9bb919 wrote (see `write.py`) must load whole, and their runs go on."""
+"""Files that each release wrote (see `write.py`) must load whole, and their runs go on."""
 
 import functools
 import pickle
@@ -20,17 +20,24 @@ import jaxbox
 from tests.formats import cases
 from tests.helpers import flat
 
-FOLDER = Path(__file__).parent / "format_1"
 every_case = pytest.mark.parametrize(
     "name",
     [pytest.param(name, marks=() if name == "chain" else pytest.mark.slow) for name in cases.CASES],
 )
 
 
+every_release = pytest.mark.parametrize("release", ["format_1", "format_2"], indirect=True)
+
+
 @pytest.fixture(scope="module")
-def files(tmp_path_factory):
+def release(request):
+    return Path(__file__).parent / getattr(request, "param", "format_1")
+
+
+@pytest.fixture(scope="module")
+def files(release, tmp_path_factory):
     folder = tmp_path_factory.mktemp("orbax")
-    with tarfile.open(FOLDER / "orbax.tar.gz") as archive:
+    with tarfile.open(release / "orbax.tar.gz") as archive:
         archive.extractall(folder, filter="data")
     with orbax.checkpoint.PyTreeCheckpointer() as checkpointer:
         # As NumPy arrays, since the devices that wrote them may have other names here.
@@ -38,15 +45,15 @@ def files(tmp_path_factory):
         how = jax.tree.map(as_numpy, checkpointer.metadata(folder).item_metadata.tree)
         restored = checkpointer.restore(folder, restore_args=how)
     return {
-        "pickle": pickle.loads((FOLDER / "states.pickle").read_bytes()),
-        "flax": flax.serialization.msgpack_restore((FOLDER / "states.msgpack").read_bytes()),
+        "pickle": pickle.loads((release / "states.pickle").read_bytes()),
+        "flax": flax.serialization.msgpack_restore((release / "states.msgpack").read_bytes()),
         "orbax": restored,
     }
 
 
 @functools.cache
-def results():
-    return pickle.loads((FOLDER / "results.pickle").read_bytes())
+def results(release):
+    return pickle.loads((release / "results.pickle").read_bytes())
 
 
 def assert_is_the_answer(x):
@@ -61,17 +68,38 @@ def assert_nothing_is_lost(raw, state):
     assert np.isin(flat(raw), flat(state)).all()
 
 
+def assert_the_run_is_kept(raw, state):
+    """All but format 2's scratch space for its check, and its counts of when to make one."""
+    kept = {name: field for name, field in raw.items() if name not in ("gains", "check")}
+    records = [raw["gains"][name] for name in ("peak", "record")] if "gains" in raw else []
+    assert_nothing_is_lost(*jax.tree.map(np.nan_to_num, ((kept, records), state)))
+
+
+@pytest.mark.parametrize("release", ["format_2"], indirect=True)
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=() if n == "fit" else pytest.mark.slow) for n in cases.ENDINGS]
+)
+def test_fits_and_finished_runs_of_format_2_go_on(name, release, files):
+    old, like = results(release)[name], jax.eval_shape(lambda: cases.end(name).state)
+    assert str(old).startswith("Result(")
+    states = [jaxbox.migrate_state(kind[name]["run"], like) for kind in files.values()]
+    chex.assert_trees_all_equal(*states)
+    assert_the_run_is_kept(files["flax"][name]["run"], states[0])
+    finished = cases.end(name, state=old.state)
+    assert finished.success
+    assert old.num_steps <= finished.num_steps < old.num_steps + 40
+    assert_is_the_answer(finished.x)
+
+
+@every_release
 @every_case
-def test_a_solve_resumes_from_every_kind_of_file(name, files):
-    old = results()[name]
+def test_a_solve_resumes_from_every_kind_of_file(name, release, files):
+    old = results(release)[name]
     like = jax.eval_shape(lambda: cases.solve(name, max_steps=0).state)
     states = [jaxbox.migrate_state(kind[name]["run"], like) for kind in files.values()]
     chex.assert_trees_all_equal_shapes_and_dtypes(like, *states)
     chex.assert_trees_all_equal(*jax.tree.map(np.nan_to_num, states))
-    assert_nothing_is_lost(
-        jax.tree.map(np.nan_to_num, files["flax"][name]["run"]),
-        jax.tree.map(np.nan_to_num, states[0]),
-    )
+    assert_the_run_is_kept(files["flax"][name]["run"], states[0])
 
     paused, finished = (cases.solve(name, state=old.state, max_steps=n) for n in (0, 5000))
     chex.assert_trees_all_equal(paused.x, old.x)
@@ -80,6 +108,7 @@ def test_a_solve_resumes_from_every_kind_of_file(name, files):
     assert_is_the_answer(finished.x)
 
 
+@every_release
 @every_case
 def test_a_loop_goes_on_from_every_kind_of_file(name, files):
     saved = files["pickle"][name]
@@ -119,6 +148,8 @@ def test_learnt_curvature_arrives_in_order(files):
             assert_array_equal(flat(getattr(getattr(state, field), rows)), expected.ravel())
 
 
+@pytest.mark.slow
+@every_release
 def test_a_vmapped_state_resumes(files):
     like = jax.eval_shape(lambda: cases.solve_lanes(max_steps=0).state)
     states = [jaxbox.migrate_state(kind["lanes"]["run"], like) for kind in files.values()]
@@ -133,17 +164,19 @@ def test_a_vmapped_state_resumes(files):
         assert_is_the_answer(jax.tree.map(lambda leaf, lane=lane: leaf[lane], finished.x))
 
 
-def test_pickles_load_in_a_program_that_has_not_imported_jaxbox():
+@every_release
+def test_pickles_load_in_a_program_that_has_not_imported_jaxbox(release):
     script = """
 import pickle, sys
 results = pickle.load(open(sys.argv[1], "rb"))
 assert results["multistart"].best.message.startswith("Converged")
 assert results["status"].name == "STALLED"
+assert not any(results["astr1b"].undetermined["layers"])
 x, value, *_, history = results["chain"]
 num_steps, num_grads, criticality = history
 """
-    command = [sys.executable, "-c", script, FOLDER / "results.pickle"]
-    subprocess.run(command, check=True, cwd=FOLDER.parents[2])
+    command = [sys.executable, "-c", script, release / "results.pickle"]
+    subprocess.run(command, check=True, cwd=release.parents[2])
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,98 @@
+"""How a solve ended, in words."""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxbox._core.types import Tree
+from jaxbox._driver import printing
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. `Result.status` holds one as an integer array."""
+
+    SUCCESS = 0
+    MAX_STEPS = 1
+    NON_FINITE = 2
+    INVALID_BOUNDS = 3
+    STALLED = 4
+    UNBOUNDED = 5
+    STOPPED = 6
+
+
+MESSAGES = {
+    Status.SUCCESS: "Converged: the criticality meets the tolerance.",
+    Status.MAX_STEPS: (
+        "Out of steps. Raise `max_steps` (SciPy's `maxiter`) or, under noise, loosen `tol`. "
+        "If `x` keeps growing, the objective may be unbounded below."
+    ),
+    Status.NON_FINITE: (
+        "The start, the objective or its gradient was not finite. Start elsewhere, or tighten the "
+        "bounds to where the function is defined."
+    ),
+    Status.INVALID_BOUNDS: "The bounds are invalid: give lower <= upper everywhere, and no NaN.",
+    Status.STALLED: (
+        "Stalled: stuck away from a solution. Check that the gradient is right and continuous, "
+        "start elsewhere, give `x_scale`, or use float64."
+    ),
+    Status.UNBOUNDED: (
+        "The objective seems unbounded below: `x` or the value grew without limit. Add bounds, "
+        "or check the objective's sign."
+    ),
+    Status.STOPPED: "Stopped by `callback`. To go on, pass the result's `state`.",
+}
+_MESSAGES_IF_STATIONARY = {
+    Status.SUCCESS: "Converged: `x` is a minimum, as nearly as this precision allows.",
+    Status.STALLED: (
+        "Stalled short of `tol`, but `x` is as accurate as this precision allows. Loosen `tol` or "
+        "leave it out; for more digits, use float64 or a more exact gradient."
+    ),
+}
+_AT_A_KINK = (
+    "Stalled where the gradient jumps: the function may not be smooth here, as at a kink of `abs` "
+    "or `maximum`, and `x` may still be its minimum. Smooth the kink, or make it a bound."
+)
+_UNDEFINED_RESIDUAL = (
+    "Residual {} is not finite at the start. Look there for NaN or inf in the data, or a weight of "
+    "1 / 0. If the data are sound, start elsewhere, or tighten the bounds."
+)
+_UNDEFINED_GRADIENT = (
+    "The value is finite, but its gradient is not. The usual causes are `sqrt`, a norm or a power "
+    "at 0, and a `jnp.where` whose unused branch is NaN or inf. Give that operation a safe input, "
+    "as in `jnp.sqrt(jnp.where(x > 0, x, 1))`, or start elsewhere."
+)
+_FLAT = (
+    "the objective is flat along {}: undetermined, by being redundant, on a plateau or on the way "
+    "to infinity. Fix or bound what is named, start elsewhere, or use float64."
+)
+
+
+class Report(NamedTuple):
+    """What a message rests on, for one run."""
+
+    status: Any
+    is_stationary: Any
+    is_bracketed: Any
+    undetermined: Tree
+    undefined_residual: Any
+    value: Any
+    gradient: Tree
+
+
+def message_of(report: Report) -> str:
+    status, flat = Status(int(report.status)), printing.named(report.undetermined)
+    if status == Status.NON_FINITE and report.undefined_residual >= 0:
+        return _UNDEFINED_RESIDUAL.format(report.undefined_residual)
+    has_gradient = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(report.gradient))
+    if status == Status.NON_FINITE and np.isfinite(report.value) and not has_gradient:
+        return _UNDEFINED_GRADIENT
+    if status == Status.STALLED and report.is_bracketed and not report.is_stationary:
+        return _AT_A_KINK
+    if flat and status in (Status.SUCCESS, Status.STALLED):
+        return (
+            f"{'Converged, but' if status == Status.SUCCESS else 'Stalled:'} {_FLAT.format(flat)}"
+        )
+    message = (MESSAGES | _MESSAGES_IF_STATIONARY if report.is_stationary else MESSAGES)[status]
+    return f"{message} Also, {_FLAT.format(flat)}" if flat else message

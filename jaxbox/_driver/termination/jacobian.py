@@ -1,0 +1,65 @@
+"""How a least-squares run ends. Its Jacobian gives the Newton step and the rank, with no probes."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxbox._box import geometry
+from jaxbox._core import trees
+from jaxbox._driver.state import RUNNING, Finding, Run, Setting
+from jaxbox._driver.termination import monitor, scales, status
+from jaxbox._driver.termination.scales import MUCH
+from jaxbox._methods.protocol import Hints, Linearisation
+
+_VANISHED = 1e-32
+_FRACTIONS = (0.75, -0.2, 0.05, 0.95, -0.05, 0.2)
+"""Of the variables' magnitudes: the trials along directions that the Jacobian does not see."""
+
+
+def hints_for_a_trial(run: Run, hints: Hints) -> Hints:
+    """Such a trial is taken only if it is clearly lower, and the method then sets out anew."""
+    is_trial, is_lower = run.monitor.tests > 0, hints.change < 0
+    return hints._replace(
+        too_high=hints.too_high | (is_trial & ~is_lower),
+        insists=hints.insists | (is_trial & is_lower),
+    )
+
+
+def after_step(run: Run, model: Linearisation, outcome: monitor.Outcome, setting: Setting) -> Run:
+    magnitudes = scales.magnitudes(run, setting)
+    magnitudes = jax.tree.map(lambda size: jnp.where(size > 0, size, 1), magnitudes)
+    shares = jax.tree.map(lambda p, size: jnp.abs(p) / size, model.newton, magnitudes)
+    length, null_length = trees.max_abs(shares), scales.longest(model.null, magnitudes)
+    spacing = scales.relative_spacing(setting.layout)
+    # At a singular root the steps shrink only linearly, long after the residuals have vanished.
+    value = run.best.objective
+    has_vanished = (value < _VANISHED * run.ceiling) & (model.decrement > value / 2)
+    limit = jnp.where(has_vanished, scales.TRAVEL, scales.precision(setting.layout))
+    is_slow = (length <= limit) & (length * MUCH > outcome.taken)
+    is_solved = (model.is_stationary | is_slow) & ~run.insists
+    futile_steps = jnp.where(length > 1, run.monitor.futile_steps + 1, 0)
+    is_stuck = (monitor.is_out_of_patience(run) & (outcome.taken <= spacing)) | (
+        (run.monitor.tests > 0) & ~outcome.accepted
+    )
+    is_stuck |= (run.monitor.quiet_steps > monitor.MOST_FUTILE // 10) | (
+        futile_steps > monitor.MOST_FUTILE
+    )
+    is_over = (is_stuck | (is_solved & setting.automatic)) & (run.status == RUNNING)
+
+    trials = jnp.where(outcome.accepted, 0, run.monitor.tests)
+    searches = is_over & (null_length > 0) & (trials < len(_FRACTIONS))
+    fraction = jax.lax.select_n(trials, *jnp.array(_FRACTIONS, length.dtype))
+    trial = jax.tree.map(lambda x, v: x + v * (fraction / null_length), run.best.x, model.null)
+    trial = geometry.clip(setting.layout.rounded(trial), setting.box)
+    run = run._replace(
+        next_x=trees.select(searches, trial, run.next_x),
+        monitor=run.monitor._replace(
+            tests=jnp.where(searches, trials + 1, 0), futile_steps=futile_steps
+        ),
+    )
+
+    is_level = (model.decrement <= outcome.tie) | (model.steepness <= spacing)
+    passes = is_solved | is_level | (length * MUCH <= spacing**0.5)
+    drifts = lambda share: ~is_solved & (share * MUCH > jnp.maximum(length, 1))
+    flat = jax.tree.map(lambda flat, share: flat | drifts(share), model.flat, shares)
+    ends = is_over & ~searches
+    return status.after_test(run, Finding(passes & ends, ends, flat), ends, setting)

@@ -1,0 +1,93 @@
+"""The Newton step of a large problem, by a few conjugate-gradient iterations (Hestenes, Stiefel).
+
+Random probes come first. How much they change each gradient component is the preconditioner.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from jaxbox._core import trees
+from jaxbox._core.packing import Layout, Packed
+from jaxbox._driver.state import Test
+from jaxbox._driver.termination import differences, scales
+from jaxbox._driver.termination.differences import Site
+from jaxbox._driver.termination.scales import MUCH
+
+_RANDOM_PROBES, _LEAST_BUDGET = 2, 8
+
+
+def without_symmetry(step: Packed, is_first: jax.Array, layout: Layout) -> Packed:
+    """Like variables with equal starts stay equal up to a saddle that few iterations would miss."""
+    share = jnp.where(is_first, scales.relative_spacing(layout), 0).astype(layout.dtype)
+    return jax.tree.map(lambda s: s + s * share * trees.scatter(s, jnp.int32(s.size)), step)
+
+
+def _preconditioned(residual: Packed, test: Test, site: Site) -> Packed:
+    def on_block(r: jax.Array, free: jax.Array, resolution: jax.Array, h: jax.Array) -> jax.Array:
+        return jnp.where(free & (r != 0), -h * (r / jnp.maximum(resolution, jnp.abs(r))), 0)
+
+    return jax.tree.map(on_block, residual, site.free, test.resolution, site.spacing)
+
+
+def _after_random(test: Test, step: Packed, change: Packed, site: Site) -> Test:
+    """The residual gets a trace of the probe, so that even a zero gradient is examined."""
+    test = test._replace(resolution=differences.resolved(test.resolution, change))
+    residual = trees.axpy(MUCH * site.flatness, change, site.gradient)
+    doubtful = lambda g, s, y, size, h: jnp.where((g == 0) & (s * y <= 0), s * (size / h) / 2, 0)
+    escape = jax.tree.map(doubtful, site.gradient, step, change, site.magnitudes, site.spacing)
+    direction = _preconditioned(residual, test, site)
+    hessian = test.hessian._replace(
+        residual=residual, goal=-trees.dot(residual, direction) / MUCH**2
+    )
+    return test._replace(hessian=hessian, escape=escape, move=direction)
+
+
+def _iterated(test: Test, step: Packed, change: Packed, site: Site) -> Test:
+    old = test.hessian
+    slope, pivot = trees.dots((step, old.residual), (step, change))
+    is_convex = pivot > site.flatness * differences.energy(test, site)
+    longest = jnp.abs(slope) * scales.longest(step, site.magnitudes)
+    length = trees.finite_part(-slope / jnp.maximum(jnp.abs(pivot), longest))
+    residual = trees.axpy(length, change, old.residual)
+    descent = _preconditioned(residual, test, site)
+    rest, overlap = trees.dots((descent, residual), (descent, change))
+    hessian = old._replace(
+        residual=residual,
+        newton=trees.axpy(length, step, old.newton),
+        is_solved=~is_convex | (-rest <= old.goal),
+    )
+    escape = trees.select(is_convex, test.escape, differences.long_step(step, slope, site))
+    return test._replace(
+        hessian=hessian, escape=escape, move=trees.axpy(-overlap / pivot, step, descent)
+    )
+
+
+def learn(test: Test, step: Packed, change: Packed, site: Site) -> Test:
+    count = test.hessian.probes
+    branches = (form(test, step, change, site) for form in (_after_random, _iterated))
+    test = trees.select(count < _RANDOM_PROBES, *branches)
+    return test._replace(hessian=test.hessian._replace(probes=count + 1))
+
+
+def next_probe(test: Test, site: Site) -> tuple[jax.Array, Packed]:
+    hessian = test.hessian
+
+    def random(
+        x: jax.Array, h: jax.Array, free: jax.Array, g: jax.Array, *box: jax.Array
+    ) -> jax.Array:
+        move = trees.scatter(x, site.draw + hessian.probes + x.size)
+        move = jnp.where(g == 0, jnp.abs(move), move) * h
+        return jnp.where(free, jnp.where((x + move < box[0]) | (x + move > box[1]), -move, move), 0)
+
+    inputs = (site.x, differences.towards_zero(site), site.free, site.gradient, *site.box)
+    along = differences.probe_along(test.move, site)
+    move = trees.select(hessian.probes < _RANDOM_PROBES, jax.tree.map(random, *inputs), along)
+    budget = jnp.maximum(_LEAST_BUDGET, site.draw >> 3)
+    return ~hessian.is_solved & (hessian.probes < budget) & ~differences.is_zero(move), move
+
+
+def solved(test: Test, site: Site) -> tuple[Packed, Packed, jax.Array]:
+    """As in `dense`. So few iterations say nothing of the least curvature."""
+    shares = jax.tree.map(lambda e, size: jnp.abs(e) / size, test.escape, site.magnitudes)
+    flat = jax.tree.map(lambda share: differences.takes_part(share, 1), shares)
+    return test.hessian.newton, flat, jnp.ones_like(site.flatness)

@@ -1,0 +1,120 @@
+"""When to test: once steps are short, or have brought no gain for a while."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxbox._box import geometry
+from jaxbox._core import control, trees
+from jaxbox._core.packing import Packed
+from jaxbox._driver import values
+from jaxbox._driver.state import Run, Sample, Setting
+from jaxbox._driver.termination import scales
+from jaxbox._driver.termination.scales import MUCH, TRAVEL
+
+PATIENCE, MOST_FUTILE = 20, 1000
+# A method that accumulates gradients, or warms up, stands still for a while. A null step of any
+# other kind weighs ten times as much.
+_LONGEST_STILLNESS, _NULL_STEP = 300, 10
+
+
+class Outcome(NamedTuple):
+    """What became of the point that the method was last shown."""
+
+    sample: Sample
+    accepted: jax.Array
+    tie: jax.Array
+    """`values.margin`."""
+    scaled_criticality: jax.Array
+    """Σχ with each variable in units of its magnitude."""
+    taken: jax.Array
+    """The relative length of the step that led there."""
+    is_null: jax.Array
+    """Whether the next step vanishes in rounding."""
+    pause: jax.Array | None
+    """If the next step is zero, and may be so by design: what it adds to the idleness. Else −1."""
+
+
+def _gains(run: Run, outcome: Outcome, setting: Setting) -> jax.Array:
+    """A method that judges its trials must halve the criticality. Slower ones need less."""
+    old, value, criticality = run.monitor, outcome.sample.objective, outcome.scaled_criticality
+    lower, travels = (value < old.record_value - outcome.tie), outcome.taken > TRAVEL
+    if not setting.retreats:
+        return (lower & ~run.noisy) | (travels & ~outcome.is_null) | (criticality < old.record)
+    # Along an asymptote the gradient halves for ever, by long steps that the value cannot feel.
+    drifts = travels & (criticality < values.rounding_of(value))
+    return (lower & ~run.noisy) | ((criticality < old.record / 2) & ~drifts)
+
+
+def _idleness(run: Run, outcome: Outcome) -> jax.Array:
+    eased = jnp.maximum(run.idleness - 1, 0)
+    if outcome.pause is None:
+        return jnp.where(outcome.is_null, run.idleness + _NULL_STEP, eased)
+    moving = jnp.where(outcome.is_null, run.idleness + _NULL_STEP, 0)
+    return jnp.where(outcome.pause < 0, moving, run.idleness + outcome.pause)
+
+
+def moved(run: Run, x: Packed, length: jax.Array, accepted: jax.Array) -> Run:
+    """Takes note of a step from the best point to `x`, of this relative `length`."""
+    longer = lambda old, new: jnp.where(accepted & (new > old), new, old)
+    reach = jax.tree.map(
+        lambda r, a, b: longer(r, jnp.abs(a - b)), run.monitor.reach, x, run.best.x
+    )
+    motion = longer(run.monitor.motion, length)
+    return run._replace(monitor=run.monitor._replace(reach=reach, motion=motion))
+
+
+def counted(run: Run, outcome: Outcome, defined: jax.Array, setting: Setting) -> Run:
+    gained = control.once(outcome.accepted & _gains(run, outcome, setting))
+    run = moved(run, outcome.sample.x, outcome.taken, outcome.accepted)
+    old, one = run.monitor, 1 if outcome.pause is None else (outcome.pause != 0).astype(jnp.int32)
+    afresh = lambda count: jax.lax.select(gained, jnp.zeros_like(count), count)
+    # A record that was set at far smaller magnitudes could never be broken.
+    leaps = outcome.accepted & (outcome.taken > 1) & (outcome.scaled_criticality > old.record)
+    monitor = old._replace(
+        record=jnp.where(gained | leaps, outcome.scaled_criticality, old.record),
+        record_value=jnp.where(gained, run.values.level, old.record_value),
+        quiet_steps=afresh(old.quiet_steps + one),
+        waited_steps=old.waited_steps + one,
+        motion=afresh(old.motion),
+        failures=afresh(old.failures),
+    )
+    met_non_finite = ~defined | (run.met_non_finite & ~gained)
+    idleness = afresh(_idleness(run, outcome))
+    return run._replace(monitor=monitor, idleness=idleness, met_non_finite=met_non_finite)
+
+
+def has_stopped(run: Run) -> jax.Array:
+    return run.idleness >= _LONGEST_STILLNESS
+
+
+def _patience(run: Run) -> jax.Array:
+    """A long run is ill-conditioned, and may need as long again to find its next gain."""
+    return jnp.maximum(PATIENCE, run.num_steps >> 2)
+
+
+def is_out_of_patience(run: Run) -> jax.Array:
+    return jnp.minimum(run.monitor.quiet_steps, run.monitor.waited_steps) >= _patience(run)
+
+
+def is_due(run: Run, outcome: Outcome, first_limit: float, setting: Setting) -> Any:
+    """The first test comes at a step of `first_limit`, and each later one at a much shorter."""
+    layout, monitor = setting.layout, run.monitor
+    limit = first_limit * float(MUCH) ** -monitor.tests.astype(layout.dtype)
+    limit = geometry.at_least(limit, scales.precision(layout))
+    step = jax.tree.map(jnp.subtract, run.next_x, run.best.x)
+    lengths = jax.tree.map(
+        lambda s, w: jnp.where(s == 0, 0, s / w), step, scales.widths(run, setting)
+    )
+    length, is_repeat = trees.max_abs(lengths), outcome.taken <= limit
+    # A step of zero may only be the method's way to measure the noise.
+    is_short = (length <= limit) & ((length > 0) | is_repeat | (run.best.criticality == 0))
+    waited = is_out_of_patience(run)
+    due = waited
+    if setting.steers:  # A run that creeps to infinity may gain at every step.
+        due |= is_short | (monitor.waited_steps > jnp.maximum(MOST_FUTILE, run.num_steps) // 2)
+    if setting.may_be_noisy:  # Under noise gains come late, and only short steps tell the end.
+        rested = (monitor.tests == 0) | (monitor.waited_steps >= _patience(run))
+        due = jnp.where(run.noisy, is_short & (waited | (rested & setting.automatic)), due)
+    return due | has_stopped(run)

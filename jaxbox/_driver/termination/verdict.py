@@ -1,0 +1,73 @@
+"""What a finished Newton test means: the run ends, or goes back to its method."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxbox._core import trees
+from jaxbox._core.packing import Packed
+from jaxbox._driver import values
+from jaxbox._driver.state import Finding, Run, Setting, Test
+from jaxbox._driver.termination import monitor, scales, status
+from jaxbox._driver.termination.differences import Model, Site
+from jaxbox._driver.termination.scales import LAST_RUNG, MUCH, TRAVEL
+
+
+def _excess(gradient: Packed, test: Test) -> jax.Array:
+    """The largest ratio of a gradient component to the change that the probes made in it."""
+    ratio = lambda g, change: jnp.where(g == 0, 0, g / change)
+    return trees.max_abs(jax.tree.map(ratio, gradient, test.resolution))
+
+
+def withstands_noise(gradient: Packed, test: Test) -> jax.Array:
+    return _excess(gradient, test) * MUCH**2 <= 1
+
+
+def _passes(run: Run, site: Site, model: Model, setting: Setting) -> jax.Array:
+    old, test = run.monitor, run.test
+    # Kantorovich's condition: the Hessian still holds where the Newton steps have led.
+    holds = (model.curvature > MUCH * test.distance) | (test.distance == 0) | (old.failures > 0)
+    has_tried = setting.steers or old.quiet_steps > old.waited_steps
+    passes = holds & (model.is_precise | (model.is_within_noise & has_tried))
+    if not setting.may_be_noisy:
+        return passes
+    return jnp.where(run.noisy, withstands_noise(site.gradient, test) & ~test.is_refuted, passes)
+
+
+def concluded(run: Run, site: Site, model: Model, escaped: Any, setting: Setting) -> Run:
+    old, test, is_bracketed = run.monitor, run.test, _excess(site.gradient, run.test) <= 1
+    passes = _passes(run, site, model, setting) & is_bracketed & ~escaped
+
+    judges = ~run.noisy & setting.retreats
+    is_stuck = (judges & (old.motion <= TRAVEL)) | monitor.has_stopped(run)
+    creeps = (model.curvature <= site.flatness) | (old.quiet_steps >= old.waited_steps)
+    creeps &= judges & (model.decrement <= values.clear_difference(run))
+    futile_steps = jnp.where(creeps, old.futile_steps + old.waited_steps + test.turns, 0)
+    is_last = (is_stuck & (old.failures >= LAST_RUNG)) | (futile_steps > monitor.MOST_FUTILE)
+
+    # On an asymptote the decrement fades, although the Newton step stays long.
+    is_level = (model.decrement <= values.margin(run)) & ~run.noisy & ~passes
+    length = scales.longest(model.newton, site.magnitudes)
+    fades = model.decrement * MUCH < old.decrement * jnp.minimum(length + test.distance, 1) ** 2
+    is_flat = is_level & (is_last | fades)
+    marked = lambda f, p, size: (f & ~run.noisy) | (is_flat & (jnp.abs(p) * MUCH > length * size))
+    flat = jax.tree.map(marked, model.flat, model.newton, site.magnitudes)
+
+    counts = old._replace(
+        waited_steps=jnp.zeros_like(old.waited_steps),
+        motion=jnp.zeros_like(old.motion),
+        tests=old.tests + 1,
+        futile_steps=futile_steps,
+        failures=old.failures + is_stuck.astype(jnp.int32),
+        decrement=jnp.where(is_level, jnp.maximum(old.decrement, model.decrement), 0),
+    )
+    # A method that stands still on a plain slope is held there by what it has learnt.
+    restarts = is_stuck & (old.failures > 0) & ~is_bracketed & setting.retreats
+    run = run._replace(
+        monitor=counts,
+        next_x=trees.select(restarts | (test.distance > 0), run.best.x, run.next_x),
+        insists=restarts,
+        idleness=jnp.where(restarts, 0, run.idleness),
+    )
+    return status.after_test(run, Finding(passes | is_flat, is_bracketed, flat), is_last, setting)
