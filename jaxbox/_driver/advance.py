@@ -66,18 +66,6 @@ def _meets_tol(run: Run, outcome: monitor.Outcome, pull: Any, setting: Setting) 
     return values.holds_a_success(run, tie, setting) | meets
 
 
-def _with_first_scales(run: Run, method: Any, stepper: Stepper, setting: Setting) -> Run:
-    """A start of 0 states no magnitude, so the method's guess stands in."""
-    if (guesses := stepper.scales(method)) is None:
-        return run
-
-    def first(reach: jax.Array, x: jax.Array, guess: jax.Array, low: Any, high: Any) -> jax.Array:
-        return jnp.where(run.is_new & (x == 0), geometry.at_most(guess, high - low), reach)
-
-    reach = jax.tree.map(first, run.monitor.reach, run.next_x, guesses, *setting.box)
-    return run._replace(monitor=run.monitor._replace(reach=reach))
-
-
 def _step(run: Run, reading: Reading, update: Update, stepper: Stepper, setting: Setting) -> Run:
     """Shows the reading to the method, keeps the best point, and sets the next."""
     x, magnitudes = run.next_x, scales.magnitudes(run, setting)
@@ -95,7 +83,14 @@ def _step(run: Run, reading: Reading, update: Update, stepper: Stepper, setting:
     sample = Sample(x, reading.gradient, reading.value, criticality, run.num_steps + 1)
     is_null = (kind < 2) | (verdict is not None and verdict.lost)
     outcome = monitor.Outcome(
-        sample, accepted, tie, scaled, taken, is_null, stepper.pause(method, kind == 0)
+        sample,
+        accepted,
+        tie,
+        hints.change,
+        scaled,
+        taken,
+        is_null,
+        stepper.pause(method, kind == 0),
     )
     ending = status.first_that_holds(
         RUNNING,
@@ -106,7 +101,8 @@ def _step(run: Run, reading: Reading, update: Update, stepper: Stepper, setting:
     best, was_sent = values.best(run, sample, defined, accepted, tie, setting), run.insists
     if setting.steers and run.test is not None and isinstance(run.test.hessian, Krylov):
         step = krylov.without_symmetry(step, run.is_new, setting.layout)
-    run = _with_first_scales(run, method, stepper, setting)
+    if (guesses := stepper.scales(method)) is not None:
+        run = monitor.with_guesses(run, guesses, accepted, setting)
     run = monitor.counted(run, outcome, defined, setting)._replace(
         next_x=geometry.land(x, step, setting.box, setting.layout),
         method=method,
@@ -117,7 +113,7 @@ def _step(run: Run, reading: Reading, update: Update, stepper: Stepper, setting:
         values=values.after(run, sample.objective, accepted),
     )
     if run.test is None:
-        due = method.linearisation.is_stationary | monitor.is_out_of_patience(run)
+        due = method.linearisation.is_stationary | monitor.is_out_of_patience(run, outcome)
     else:
         due = monitor.is_due(run, outcome, newton.first_limit(run.test, setting), setting)
     if setting.retreats:

@@ -74,7 +74,7 @@ class Report(NamedTuple):
 
     status: Any
     is_stationary: Any
-    is_bracketed: Any
+    is_at_kink: Any
     undetermined: Tree
     undefined_residual: Any
     value: Any
@@ -88,7 +88,7 @@ def message_of(report: Report) -> str:
     has_gradient = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(report.gradient))
     if status == Status.NON_FINITE and np.isfinite(report.value) and not has_gradient:
         return _UNDEFINED_GRADIENT
-    if status == Status.STALLED and report.is_bracketed and not report.is_stationary:
+    if status == Status.STALLED and report.is_at_kink and not report.is_stationary:
         return _AT_A_KINK
     if flat and status in (Status.SUCCESS, Status.STALLED):
         return (

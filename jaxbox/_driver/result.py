@@ -45,11 +45,11 @@ class Result(Extended, _Fields):
         history: a record of the run, if asked for.
     """
 
-    _extras = ("_stationary", "_sides", "_bracketed", "_flat", "_undefined")
+    _extras = ("_stationary", "_sides", "_at_kink", "_flat", "_undefined")
     _stationary: jax.Array | None
     """Whether `x` is, whatever the status."""
     _sides: Packed | None
-    _bracketed: jax.Array | None
+    _at_kink: jax.Array | None
     _flat: Packed | None
     _undefined: jax.Array | None
 
@@ -85,7 +85,7 @@ class Result(Extended, _Fields):
             raise TypeError("`message` exists only outside jit. Inside, use `status`.")
         shape = np.shape(self.status)
         known = lambda extra, default: np.full(shape, default) if extra is None else extra
-        findings = known(self._stationary, False), known(self._bracketed, False), self.undetermined
+        findings = known(self._stationary, False), known(self._at_kink, False), self.undetermined
         report = Report(self.status, *findings, known(self._undefined, -1), self.value, self.grad)
         report, messages = jax.device_get(report), np.empty(shape, object)
         for lane in np.ndindex(shape):

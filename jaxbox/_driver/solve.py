@@ -119,7 +119,7 @@ def _packed_result(
     )._with(
         _stationary=finding.is_stationary,
         _sides=geometry.sides(run.best.x, box),
-        _bracketed=finding.is_bracketed,
+        _at_kink=finding.is_at_kink,
         _flat=finding.flat,
         _undefined=run.method.linearisation.undefined if run.test is None else None,
     )

@@ -68,8 +68,8 @@ class Finding(NamedTuple):
     """What the last test made of the best point."""
 
     is_stationary: jax.Array
-    is_bracketed: jax.Array
-    """Whether short moves change each gradient component by more than its size, as at a kink."""
+    is_at_kink: jax.Array
+    """Whether short moves change the gradient by about its own size."""
     flat: Packed
     """`Result.undetermined`."""
 

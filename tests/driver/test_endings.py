@@ -229,3 +229,13 @@ def test_the_test_has_one_copy_of_the_objective_and_linear_memory():
     traced = solve.trace(jax.ShapeDtypeStruct((100_000,), np.float32))
     assert str(traced.jaxpr).count("atanh") == 1
     assert traced.lower().compile().memory_analysis().temp_size_in_bytes < 70 * 4 * 100_000
+
+
+@pytest.mark.slow
+def test_a_start_of_zero_in_tiny_units_is_no_solution(dtype):
+    for size in (3, 20):
+        fun = lambda x, unit: jnp.sum((x / unit - 1) ** 2 + (x / unit - 1) ** 4)
+        for unit in (1e-9, 1e-6, 1e9):
+            result = jaxbox.minimize(fun, np.zeros(size), args=(unit,))
+            assert result.success
+            assert_allclose(result.x, unit, rtol=1e-3)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 
 from jaxbox._box import geometry
 from jaxbox._core import trees
+from jaxbox._driver import values
 from jaxbox._driver.state import RUNNING, Finding, Run, Setting
 from jaxbox._driver.termination import monitor, scales, status
 from jaxbox._driver.termination.scales import MUCH
@@ -36,13 +37,12 @@ def after_step(run: Run, model: Linearisation, outcome: monitor.Outcome, setting
     limit = jnp.where(has_vanished, scales.TRAVEL, scales.precision(setting.layout))
     is_slow = (length <= limit) & (length * MUCH > outcome.taken)
     is_solved = (model.is_stationary | is_slow) & ~run.insists
-    futile_steps = jnp.where(length > 1, run.monitor.futile_steps + 1, 0)
-    is_stuck = (monitor.is_out_of_patience(run) & (outcome.taken <= spacing)) | (
-        (run.monitor.tests > 0) & ~outcome.accepted
+    gains_little = ~(outcome.change * monitor.MOST_FUTILE < -values.clear_difference(run))
+    futile_steps = jnp.where(
+        gains_little & (length > scales.TRAVEL), run.monitor.futile_steps + 1, 0
     )
-    is_stuck |= (run.monitor.quiet_steps > monitor.MOST_FUTILE // 10) | (
-        futile_steps > monitor.MOST_FUTILE
-    )
+    is_stuck = monitor.is_out_of_patience(run, outcome) | (futile_steps > monitor.MOST_FUTILE)
+    is_stuck |= (run.monitor.tests > 0) & ~outcome.accepted  # A search goes on to its end.
     is_over = (is_stuck | (is_solved & setting.automatic)) & (run.status == RUNNING)
 
     trials = jnp.where(outcome.accepted, 0, run.monitor.tests)
@@ -62,4 +62,6 @@ def after_step(run: Run, model: Linearisation, outcome: monitor.Outcome, setting
     drifts = lambda share: ~is_solved & (share * MUCH > jnp.maximum(length, 1))
     flat = jax.tree.map(lambda flat, share: flat | drifts(share), model.flat, shares)
     ends = is_over & ~searches
-    return status.after_test(run, Finding(passes & ends, ends, flat), ends, setting)
+    return status.after_test(
+        run, Finding(passes & ends, ends & (model.steepness * MUCH > 1), flat), ends, setting
+    )

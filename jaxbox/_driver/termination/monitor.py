@@ -26,6 +26,8 @@ class Outcome(NamedTuple):
     accepted: jax.Array
     tie: jax.Array
     """`values.margin`."""
+    change: Any
+    """As in `Hints`."""
     scaled_criticality: jax.Array
     """Σχ with each variable in units of its magnitude."""
     taken: jax.Array
@@ -65,6 +67,18 @@ def moved(run: Run, x: Packed, length: jax.Array, accepted: jax.Array) -> Run:
     return run._replace(monitor=run.monitor._replace(reach=reach, motion=motion))
 
 
+def with_guesses(run: Run, guesses: Packed, accepted: jax.Array, setting: Setting) -> Run:
+    """Zero states no magnitude. The method's guess stands in, as far as its steps bear it out."""
+    step = jax.tree.map(jnp.subtract, run.next_x, run.best.x)
+    share = jnp.where(accepted, jnp.minimum(MUCH * scales.longest(step, guesses), 1), 0)
+
+    def guessed(reach: jax.Array, x: jax.Array, guess: jax.Array, low: Any, high: Any) -> jax.Array:
+        return jnp.where((x == 0) & (reach == 0), jnp.minimum(share * guess, high - low), reach)
+
+    reach = jax.tree.map(guessed, run.monitor.reach, run.best.x, guesses, *setting.box)
+    return run._replace(monitor=run.monitor._replace(reach=reach))
+
+
 def counted(run: Run, outcome: Outcome, defined: jax.Array, setting: Setting) -> Run:
     gained = control.once(outcome.accepted & _gains(run, outcome, setting))
     run = moved(run, outcome.sample.x, outcome.taken, outcome.accepted)
@@ -94,8 +108,10 @@ def _patience(run: Run) -> jax.Array:
     return jnp.maximum(PATIENCE, run.num_steps >> 2)
 
 
-def is_out_of_patience(run: Run) -> jax.Array:
-    return jnp.minimum(run.monitor.quiet_steps, run.monitor.waited_steps) >= _patience(run)
+def is_out_of_patience(run: Run, outcome: Outcome) -> jax.Array:
+    """Not while the method is still cutting back a step that is far too long."""
+    waited = jnp.minimum(run.monitor.quiet_steps, run.monitor.waited_steps) >= _patience(run)
+    return waited & (outcome.accepted | ~(outcome.taken > TRAVEL))
 
 
 def is_due(run: Run, outcome: Outcome, first_limit: float, setting: Setting) -> Any:
@@ -110,7 +126,7 @@ def is_due(run: Run, outcome: Outcome, first_limit: float, setting: Setting) -> 
     length, is_repeat = trees.max_abs(lengths), outcome.taken <= limit
     # A step of zero may only be the method's way to measure the noise.
     is_short = (length <= limit) & ((length > 0) | is_repeat | (run.best.criticality == 0))
-    waited = is_out_of_patience(run)
+    waited = is_out_of_patience(run, outcome)
     due = waited
     if setting.steers:  # A run that creeps to infinity may gain at every step.
         due |= is_short | (monitor.waited_steps > jnp.maximum(MOST_FUTILE, run.num_steps) // 2)

@@ -38,7 +38,7 @@ def after_test(run: Run, finding: Finding, is_last: jax.Array, setting: Setting)
         (is_last & run.met_non_finite, Status.NON_FINITE),
         (is_last, Status.STALLED),
     )
-    ends = (finding.is_stationary | is_last) & setting.automatic
+    ends = (finding.is_stationary | (is_last & ~finding.is_at_kink)) & setting.automatic
     finding = finding._replace(flat=jax.tree.map(lambda flat: flat & ends, finding.flat))
     return run._replace(status=status, monitor=run.monitor._replace(finding=finding))
 

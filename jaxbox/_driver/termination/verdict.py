@@ -36,7 +36,8 @@ def _passes(run: Run, site: Site, model: Model, setting: Setting) -> jax.Array:
 
 
 def concluded(run: Run, site: Site, model: Model, escaped: Any, setting: Setting) -> Run:
-    old, test, is_bracketed = run.monitor, run.test, _excess(site.gradient, run.test) <= 1
+    old, test, excess = run.monitor, run.test, _excess(site.gradient, run.test)
+    is_bracketed = excess <= 1
     passes = _passes(run, site, model, setting) & is_bracketed & ~escaped
 
     judges = ~run.noisy & setting.retreats
@@ -47,7 +48,7 @@ def concluded(run: Run, site: Site, model: Model, escaped: Any, setting: Setting
     is_last = (is_stuck & (old.failures >= LAST_RUNG)) | (futile_steps > monitor.MOST_FUTILE)
 
     # On an asymptote the decrement fades, although the Newton step stays long.
-    is_level = (model.decrement <= values.margin(run)) & ~run.noisy & ~passes
+    is_level = (model.decrement <= values.margin(run)) & (excess < jnp.inf) & ~run.noisy & ~passes
     length = scales.longest(model.newton, site.magnitudes)
     fades = model.decrement * MUCH < old.decrement * jnp.minimum(length + test.distance, 1) ** 2
     is_flat = is_level & (is_last | fades)
@@ -70,4 +71,5 @@ def concluded(run: Run, site: Site, model: Model, escaped: Any, setting: Setting
         insists=restarts,
         idleness=jnp.where(restarts, 0, run.idleness),
     )
-    return status.after_test(run, Finding(passes | is_flat, is_bracketed, flat), is_last, setting)
+    finding = Finding(passes | is_flat, is_bracketed & (excess * MUCH > 1), flat)
+    return status.after_test(run, finding, is_last, setting)

@@ -121,7 +121,7 @@ class Stepping:
         report = Report(
             code,
             finding.is_stationary,
-            finding.is_bracketed,
+            finding.is_at_kink,
             self.undetermined,
             -1,
             best.objective,
