@@ -78,7 +78,7 @@ class Monitor(NamedTuple):
     """Whether the run is still getting anywhere."""
 
     reach: Packed
-    """Each variable's longest step so far."""
+    """Each variable's longest step, which fades while it travels near zero."""
     record: jax.Array
     """The scaled criticality at the last gain."""
     record_value: jax.Array
