@@ -16,6 +16,8 @@ from jaxbox._parts.part import Part
 from jaxbox._parts.steps import cauchy_step, custom_step
 from jaxbox._parts.weights import adagrad_weights, diminishing_weights
 from jaxbox._solvers.covariance import covariance
+from jaxbox._solvers.fitting.curve_fit import curve_fit
+from jaxbox._solvers.fitting.fit import Fit
 from jaxbox._solvers.least_squares import least_squares
 from jaxbox._solvers.minimize import minimize
 from jaxbox._solvers.multistart import multistart
@@ -25,6 +27,7 @@ _format_1.register_modules()
 _format_2.register_classes()
 
 __all__ = [
+    "Fit",
     "Part",
     "Result",
     "Status",
@@ -33,6 +36,7 @@ __all__ = [
     "cauchy_step",
     "covariance",
     "criticality",
+    "curve_fit",
     "custom_curvature",
     "custom_step",
     "diminishing_weights",

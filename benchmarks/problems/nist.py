@@ -84,6 +84,10 @@ class Regression(NamedTuple):
     certified: np.ndarray
     deviations: np.ndarray
     sum_of_squares: float
+    model: Callable[..., jax.Array]
+    """Of the rows of `predictors`, and then the parameters."""
+    predictors: np.ndarray
+    response: np.ndarray
 
 
 @functools.cache
@@ -104,6 +108,6 @@ def load(name: str) -> Regression:
         Problem(f"{name} {number}", fun, np.array(start), lower, upper)
         for number, start in enumerate(data["starts"], 1)
     ]
-    return Regression(
-        residuals, runs, certified, np.array(data["deviations"]), data["sum_of_squares"]
-    )
+    certificate = certified, np.array(data["deviations"]), data["sum_of_squares"]
+    observations = np.array(data["predictors"], float), np.array(response, float)
+    return Regression(residuals, runs, *certificate, lambda x, *b: model(*x, *b), *observations)

@@ -38,12 +38,12 @@ def is_foreign_array(value: Any) -> bool:
     return has_array and np.asarray(value).dtype.kind in "biufc"
 
 
-def warn(message: str) -> None:
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """At the line that called jaxbox."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith(("jaxbox.", "contextlib")):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def leaf_name(root: str, path: jax.tree_util.KeyPath) -> str:

@@ -1,8 +1,9 @@
 """Standard errors of a fit or of a maximum-likelihood estimate."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from jaxbox._compile.forms import Form
 from jaxbox._core import factors, jacobians, modes, trees
 from jaxbox._core.packing import Layout, Packed, ravel, unravel
 from jaxbox._core.tracing import can_trace, hessian_product
-from jaxbox._core.types import Bound, Params, Tree
+from jaxbox._core.types import Bound, Params, Scalar, Tree
 from jaxbox._driver.derivatives import NO_SECOND_DERIVATIVE
 from jaxbox._driver.fit import packed_residuals
 from jaxbox._driver.functions import Functions, trace, trace_residuals
@@ -68,14 +69,22 @@ def _is_free(x: Packed, box: Box, gradient: jax.Array, unit: jax.Array, noise: A
     return ~((room == 0) | pressed | (on_bound & ~jnp.isfinite(gradient)))
 
 
-def _of_residuals(functions: Functions, x: Packed, box: Box, layout: Layout) -> _Spectrum:
+def _of_residuals(
+    functions: Functions, x: Packed, box: Box, layout: Layout, is_absolute: bool
+) -> _Spectrum:
     """From J's own factor, since JᵀJ would lose half of the digits."""
     function = lambda x: packed_residuals(functions.fun(layout.given(x), None)[0], layout.dtype)
     count = trees.size(jax.eval_shape(function, x))
     _check_size(count, trees.size(x))
     modes = jacobians.modes_of(function, x)
     values, columns = jacobians.dense(function, x, modes, box)
-    gradient, size = trees.project(columns, values), trees.norm(values)
+    loss = functions.loss
+    assert loss is not None
+    gradient, size = trees.project(columns, loss.slopes(values)), trees.norm(values)
+    if loss.is_robust:  # As in SciPy, by the loss's own curvature.
+        weights = loss.weights(values, float(jnp.finfo(layout.dtype).eps))
+        columns = jax.tree.map(lambda c, w: c * w[None], columns, weights)
+        size = jnp.sqrt(2 * loss.value(values))
     columns, peaks = jacobians.normalised(columns)
     padded = jax.tree.map(lambda c: jnp.concatenate([c, jnp.zeros_like(c[:1])]), columns)
     factor = factors.orthogonalised(padded)[1][:-1, :-1]
@@ -87,7 +96,7 @@ def _of_residuals(functions: Functions, x: Packed, box: Box, layout: Layout) -> 
         jnp.concatenate([scaled, jnp.diag(~free).astype(layout.dtype)]), full_matrices=False
     )
     spare = count - jnp.sum(free, dtype=layout.dtype)
-    noise = jnp.where(spare > 0, size / jnp.sqrt(spare), jnp.nan)
+    noise = 1 if is_absolute else jnp.where(spare > 0, size / jnp.sqrt(spare), jnp.nan)
     floor = jnp.square(_ROUNDINGS * jnp.finfo(layout.dtype).eps * jnp.maximum(roots[0], 1))
     return _Spectrum(free, noise / (norms * peaks), roots**2, vectors, jnp.full_like(roots, floor))
 
@@ -130,13 +139,14 @@ def _inverse(spectrum: _Spectrum) -> jax.Array:
     return jnp.where(determined[:, None] & determined[None], matrix, unknown)
 
 
-def _covariance(of_residuals: bool, functions: Functions, box: SharedBox, x: Tree) -> Covariance:
+def _covariance(is_absolute: bool, functions: Functions, box: SharedBox, x: Tree) -> Covariance:
     layout, opened = Layout.of(x), box.open()
     packed_box = opened.packed(layout)
     point = geometry.clip(layout.pack(x), packed_box)
-    spectrum = (_of_residuals if of_residuals else _of_likelihood)(
-        functions, point, packed_box, layout
-    )
+    if functions.loss:
+        spectrum = _of_residuals(functions, point, packed_box, layout, is_absolute)
+    else:
+        spectrum = _of_likelihood(functions, point, packed_box, layout)
     scaled, units, free = _inverse(spectrum), spectrum.units, spectrum.free
     # The errors come apart from the matrix, in which their squares may overflow.
     errors = jnp.where(free, units * jnp.sqrt(factors.diagonal(scaled)), 0)
@@ -166,6 +176,9 @@ def covariance(
     *,
     args: tuple[Any, ...] = (),
     residuals: bool = False,
+    loss: Literal["linear", "soft_l1", "huber", "cauchy", "arctan"] = "linear",
+    f_scale: Scalar = 1.0,
+    absolute_sigma: bool = False,
 ) -> Covariance:
     """The covariance `matrix` of an estimate `x`, and its standard errors `stderr`.
 
@@ -181,6 +194,9 @@ def covariance(
         args: further arguments of `fun`.
         residuals: whether `fun` returns residuals r instead. The covariance is then s² (JᵀJ)⁻¹,
             with s² = Σr² / (residuals − free variables).
+        loss: that of the fit, whose curvature then weights J, and whose value replaces Σr².
+        f_scale: likewise.
+        absolute_sigma: whether the residuals are in units of their true errors, so that s = 1.
 
     >>> import jax.numpy as jnp, jaxbox
     >>> data = jnp.array([1.0, 3.0, 5.0, 7.0])
@@ -197,11 +213,17 @@ def covariance(
     box, residuals = SharedBox.of(resolve(lower, upper, x)), bool(residuals)
     if residuals:
         functions = trace_residuals(fun, args, False, x, "fun")
+        robust = inputs.as_loss(loss, f_scale, trees.working_dtype(x))
+        functions = dataclasses.replace(functions, loss=robust)
+    elif loss != "linear":
+        raise ValueError("`loss` applies to residuals. Pass `residuals=True`, or leave it out.")
     else:
         try:
             functions = trace(fun, None, args, False, x, None)
         except TypeError as error:
             error.add_note("If `fun` returns residuals, pass `residuals=True`.")
             raise
-    solver = functools.partial(_covariance, residuals)
-    return compiling.compiled(solver, Form(residuals), functions, box, x, order=2 - residuals)
+    solver = functools.partial(_covariance, bool(absolute_sigma))
+    return compiling.compiled(
+        solver, Form(bool(absolute_sigma)), functions, box, x, order=2 - residuals
+    )

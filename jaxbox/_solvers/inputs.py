@@ -23,6 +23,7 @@ from jaxbox._core.checks import (
 from jaxbox._core.types import Bound, Key, Tree
 from jaxbox._driver.keys import has_fixed_key, takes_key
 from jaxbox._driver.result import Result
+from jaxbox._methods.gauss_newton.losses import RHO, Loss
 
 Method: TypeAlias = (
     Callable[[Any, Any], optax.GradientTransformation] | optax.GradientTransformation
@@ -121,12 +122,24 @@ def check_functions(fun: Any, grad_fn: Any, has_aux: bool, value_and_grad: bool)
         raise ValueError("With `value_and_grad`, `fun` gives the gradient too. Drop `grad_fn`.")
 
 
+def as_loss(loss: Any, f_scale: Any, dtype: np.dtype) -> Loss:
+    if not (isinstance(loss, str) and loss in RHO):
+        raise ValueError(f"`loss` must be one of {list(RHO)}, but got {loss!r}.")
+    check_number("f_scale", f_scale, lambda scale: 0 < scale < np.inf, "positive and finite")
+    return Loss(as_number(f_scale, dtype), loss)
+
+
+def checked_key(key: Any) -> Key:
+    if key is not None and not hasattr(key, "dtype"):
+        raise TypeError(f"`key` must come from `jax.random.key(seed)`, but got {key!r}.")
+    return key
+
+
 def as_key(key: Any, fun: Any, grad_fn: Any, args: tuple[Any, ...]) -> Key:
     """None if there is no function left to take it."""
     if key is None:
         return None
-    if not hasattr(key, "dtype"):
-        raise TypeError(f"`key` must come from `jax.random.key(seed)`, but got {key!r}.")
+    checked_key(key)
     functions = [function for function in (fun, grad_fn) if function is not None]
     if any(takes_key(function, args) for function in functions):
         return key

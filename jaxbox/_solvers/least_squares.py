@@ -5,14 +5,11 @@ from collections.abc import Callable
 from typing import Any, Literal
 
 import jax
-import numpy as np
 
 from jaxbox._core import modes, trees
-from jaxbox._core.checks import check_number
 from jaxbox._core.types import Bound, Params, Scalar, Tree
 from jaxbox._driver.functions import trace_residuals
 from jaxbox._driver.result import Result
-from jaxbox._methods.gauss_newton.losses import RHO, Loss
 from jaxbox._solvers import inputs, task
 
 
@@ -31,13 +28,10 @@ def prepare(
     """Checks the arguments of `least_squares`, and traces `residuals` at a start like `x0`."""
     if not callable(residuals):
         raise TypeError(f"`residuals` must be a function, but got {residuals!r}.")
-    if not (isinstance(loss, str) and loss in RHO):
-        raise ValueError(f"`loss` must be one of {list(RHO)}, but got {loss!r}.")
-    check_number("f_scale", f_scale, lambda scale: 0 < scale < np.inf, "positive and finite")
+    robust = inputs.as_loss(loss, f_scale, trees.working_dtype(x0))
     plan, checked = task.checked(x0, lower, upper, **options)
     functions = trace_residuals(residuals, inputs.as_args(args), bool(has_aux), x0, "residuals")
-    scale = inputs.as_number(f_scale, trees.working_dtype(x0))
-    return plan, dataclasses.replace(functions, loss=Loss(scale, loss)), checked
+    return plan, dataclasses.replace(functions, loss=robust), checked
 
 
 @modes.moving_options()

@@ -9,12 +9,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
-from jaxbox._box import bounds, geometry
-from jaxbox._box.bounds import Box
 from jaxbox._core import control, meshes, modes, trees
-from jaxbox._core.checks import as_size, is_traced, leaf_name
+from jaxbox._core.checks import as_size
 from jaxbox._core.types import Bound, Key, Params, Tree
 from jaxbox._driver import lanes
 from jaxbox._driver.functions import Functions
@@ -28,44 +25,13 @@ from jaxbox._solvers.least_squares import least_squares
 from jaxbox._solvers.least_squares import prepare as prepare_least_squares
 from jaxbox._solvers.minimize import minimize
 from jaxbox._solvers.minimize import prepare as prepare_minimize
+from jaxbox._solvers.sampling import sampled_starts
 from jaxbox._solvers.task import Plan, Prepared, Task, launch, solve_of
 
 _PREPARATIONS: dict[Any, Callable[..., Prepared]] = {
     minimize: prepare_minimize,
     least_squares: prepare_least_squares,
 }
-
-
-def _shape_of_box(lower: Any, upper: Any) -> Tree:
-    """Parameters shaped like the more detailed of the two bounds."""
-    sides = [
-        inputs.as_start(side, "lower and upper") for side in (lower, upper) if side is not None
-    ]
-    if len(sides) < 2:
-        raise ValueError("Sampling `starts` needs finite `lower` and `upper`. Or give the starts.")
-    if trees.same_structure(*sides):
-        return jax.tree.map(lambda a, b: jnp.zeros_like(jnp.broadcast_arrays(a, b)[0]), *sides)
-    return max(
-        sides, key=lambda side: (not jax.tree_util.all_leaves([side]), len(jax.tree.leaves(side)))
-    )
-
-
-def _sample(count: int, lower: Any, upper: Any, key: jax.Array) -> Tree:
-    like = _shape_of_box(lower, upper)
-    box = bounds.resolve(lower, upper, like)
-    keys = optax.tree.split_key_like(key, like)
-
-    def on_leaf(path: Any, leaf: Any, low: Any, high: Any, key: jax.Array) -> jax.Array:
-        if not is_traced(low, high) and not (np.isfinite(low) & np.isfinite(high)).all():
-            raise ValueError(
-                f"Sampling `starts` needs finite `lower` and `upper`, but "
-                f"`{leaf_name('params', path)}` is unbounded. Bound it, or give the starts."
-            )
-        draw = lambda key: jax.random.uniform(key, leaf.shape, leaf.dtype)
-        mix = lambda share: geometry.clip((1 - share) * low + share * high, Box(low, high))
-        return jax.vmap(lambda key: mix(draw(key)))(jax.random.split(key, count))
-
-    return jax.tree.map_with_path(on_leaf, like, *box, keys)
 
 
 def _lane(starts: Any) -> Any:
@@ -143,6 +109,7 @@ def multistart(
     key: jax.Array | None = None,
     chunk_size: int | None = None,
     solver: Callable[..., Result] = minimize,
+    x0: Params | None = None,
     **options: Any,
 ) -> MultistartResult:
     """Runs a solver from many starts, and returns `(best, all)`.
@@ -153,12 +120,14 @@ def multistart(
     Args:
         fun: the solver's first argument.
         starts: a batch, with the lanes along the first axis of every leaf; or a number of
-            starts to draw uniformly from the box, whose bounds must then have the full shape.
+            starts to draw uniformly from the box. Its bounds or `x0` must have the full shape.
         lower: as for `minimize`, the same for every lane.
         upper: likewise.
         key: draws the starts, and gives each lane its own noise if the functions take a `key`.
         chunk_size: solve only this many lanes at a time, to cap memory.
         solver: `minimize` or `least_squares`.
+        x0: an example, which gives the drawn starts their form and is the first of them. Where a
+            side of the box is open, the others lie within three decades of it.
         **options: the solver's other options, except `state`.
 
     >>> import jax, jax.numpy as jnp, jaxbox
@@ -177,9 +146,11 @@ def multistart(
         if key is None:
             raise ValueError("Sampling `starts` needs a `key`, such as `jax.random.key(0)`.")
         start_key, key = jax.random.split(key)
-        starts = _sample(count, lower, upper, start_key)
+        starts = sampled_starts(count, lower, upper, x0, start_key)
         functions, args = (fun, options.get("grad_fn")), inputs.as_args(options["args"])
         key = key if any(needs_key(function, args) for function in functions) else None
+    elif x0 is not None:
+        raise ValueError("`x0` is an example to draw starts by, so `starts` must be their number.")
 
     starts = inputs.as_start(starts, "starts")
     counts = {leaf.shape[:1] for leaf in jax.tree.leaves(starts)}

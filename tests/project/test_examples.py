@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from examples import (
+    enzyme_fit,
     lifetime_image,
     monotone_network,
     noisy_gradients,
@@ -58,3 +59,11 @@ def test_noisy_gradients(picture):
 def test_tune_smoothing(picture):
     tuned, best_on_grid = tune_smoothing.main(30, picture)
     assert tuned <= 1.01 * best_on_grid
+
+
+@pytest.mark.slow
+def test_enzyme_fit(picture):
+    """Bates and Watts give the estimates and errors, and R's `confint` the intervals."""
+    fit, intervals = enzyme_fit.main(picture)
+    np.testing.assert_allclose([fit.x, fit.stderr], [[212.68, 0.06412], [6.947, 0.008281]], 1e-4)
+    np.testing.assert_allclose(intervals, [[197.30, 0.04692], [229.29, 0.08616]], 1e-3)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from jaxbox._core.packing import Packed
+from jaxbox._core.types import Tree
 
 RHO: dict[str, Callable[[jax.Array], jax.Array]] = {
     "linear": lambda z: z,
@@ -38,19 +38,19 @@ class Loss:
     def _squared(self, r: jax.Array) -> jax.Array:
         return jnp.square(r / self.scale)
 
-    def value(self, residuals: Packed) -> jax.Array:
+    def value(self, residuals: Tree) -> jax.Array:
         def terms(r: jax.Array) -> jax.Array:
             return self.scale**2 * RHO[self.name](self._squared(r)) if self.is_robust else r * r
 
         return sum(jnp.sum(terms(r)) for r in jax.tree.leaves(residuals)) / 2  # type: ignore[return-value]
 
-    def slopes(self, residuals: Packed) -> Packed:
+    def slopes(self, residuals: Tree) -> Tree:
         """The value's derivative by each residual."""
         if not self.is_robust:
             return residuals
         return jax.tree.map(lambda r: r * _SLOPE[self.name](self._squared(r)), residuals)
 
-    def weights(self, residuals: Packed, caution: jax.Array) -> Packed:
+    def weights(self, residuals: Tree, caution: jax.Array | float) -> Tree:
         """The root of its second derivative, but of at least `caution` · ρ′.
 
         With a caution of 1 the model lies above the loss: safe, but slow near the solution.

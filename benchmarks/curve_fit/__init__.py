@@ -1,0 +1,1 @@
+"""`curve_fit` beside SciPy's."""

@@ -1,0 +1,114 @@
+"""A model's parameters and their bounds, in the forms that SciPy and lmfit users write."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbox._core.checks import is_foreign_array, is_traced
+from jaxbox._core.types import Bound, Tree
+from jaxbox._solvers import inputs
+
+Convention = Literal["positions", "keywords", "tree"]
+
+
+class Parameters(NamedTuple):
+    start: Tree
+    """Ones, if the user gave none."""
+    convention: Convention
+    names: tuple[str, ...]
+    """One for each number, in the order of the leaves."""
+
+
+def called(model: Callable[..., Any], convention: str, x: Tree, params: Tree) -> jax.Array:
+    if convention == "keywords":
+        return jnp.asarray(model(x, **params))
+    return jnp.asarray(model(x, *params) if convention == "positions" else model(x, params))
+
+
+def _signature(model: Callable[..., Any]) -> tuple[list[inspect.Parameter], bool]:
+    """The positional arguments after `x`, and whether there may be any number more."""
+    try:
+        arguments = list(inspect.signature(model).parameters.values())
+    except (TypeError, ValueError):
+        return [], True
+    positional = [a for a in arguments if a.kind in (a.POSITIONAL_ONLY, a.POSITIONAL_OR_KEYWORD)]
+    return positional[1:], any(a.kind is a.VAR_POSITIONAL for a in arguments)
+
+
+def _names_in(tree: Tree) -> tuple[str, ...]:
+    return tuple(
+        jax.tree_util.keystr(path, simple=True, separator=".") + (str(list(index)) if index else "")
+        for path, leaf in jax.tree.leaves_with_path(tree)
+        for index in np.ndindex(np.shape(leaf))
+    )
+
+
+def _is_vector(p0: Any) -> bool:
+    if type(p0) in (list, tuple):
+        return all(jax.tree_util.all_leaves([entry]) and np.size(entry) == 1 for entry in p0)
+    return jax.tree_util.all_leaves([p0])
+
+
+def _cast(leaf: Any, dtype: np.dtype) -> Any:
+    return leaf.astype(dtype) if is_traced(leaf) else np.asarray(leaf, dtype)
+
+
+def parameters_of(model: Callable[..., Any], p0: Any, dtype: np.dtype) -> Parameters:
+    if not callable(model):
+        raise TypeError(f"`model` must be a function, but got {model!r}.")
+    arguments, takes_more = _signature(model)
+    names = [argument.name for argument in arguments]
+    if p0 is None and (takes_more or not names):
+        raise ValueError(
+            "The signature of `model` does not tell how many parameters it has. Write it as "
+            "`model(x, a, b)`, or give a `p0` of the right length, with `search=True` to search."
+        )
+    p0 = np.ones(len(names)) if p0 is None else np.asarray(p0) if is_foreign_array(p0) else p0
+    if not _is_vector(p0):
+        start = jax.tree.map(lambda leaf: _cast(leaf, dtype), inputs.as_start(p0, "p0"))
+        by_keyword = isinstance(start, Mapping) and bool(names) and set(start) <= set(names)
+        if len(names) > 1 and arguments[1].default is inspect.Parameter.empty and not by_keyword:
+            raise ValueError(f"`model` takes {names}, so `p0` must be a list or dict of those.")
+        return Parameters(start, "keywords" if by_keyword else "tree", _names_in(start))
+
+    xp: Any = jnp if is_traced(*jax.tree.leaves(p0)) else np
+    start = _cast(inputs.as_start(xp.hstack(jax.tree.leaves(p0)).ravel(), "p0"), dtype)
+    needed = sum(argument.default is inspect.Parameter.empty for argument in arguments)
+    if len(start) < needed or (len(start) > len(names) and not takes_more):
+        raise ValueError(
+            f"`p0` has {len(start)} numbers, but `model` takes {names}. Give one for each, or for "
+            "`model(x, params)` a dict."
+        )
+    more = (f"p{index}" for index in range(len(names), len(start)))
+    return Parameters(start, "positions", (*names[: len(start)], *more))
+
+
+def _by_position(name: str, bound: Bound, names: tuple[str, ...], open_side: float) -> Bound:
+    if isinstance(bound, Mapping):
+        for key in bound.keys() - set(names):
+            raise ValueError(f"`{name}` names {key!r}, but the parameters are {list(names)}.")
+        bound = [bound.get(key) for key in names]
+    if not isinstance(bound, list | tuple):
+        return bound
+    entries = [open_side if entry is None else entry for entry in bound]
+    return jnp.asarray(entries) if is_traced(*entries) else np.asarray(entries, float)
+
+
+def bounds_of(parameters: Parameters, bounds: Any, lower: Bound, upper: Bound) -> tuple[Any, Any]:
+    if bounds is not None:
+        if lower is not None or upper is not None:
+            raise ValueError("Give either `bounds`, or `lower` and `upper`, but not both.")
+        pair = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else tuple(bounds)
+        if len(pair) != 2:
+            raise ValueError(
+                f"`bounds` must be a pair `(lower, upper)`, but has {len(pair)} items."
+            )
+        lower, upper = pair
+    if parameters.convention != "positions":
+        return lower, upper
+    names = parameters.names
+    return _by_position("lower", lower, names, -np.inf), _by_position("upper", upper, names, np.inf)
