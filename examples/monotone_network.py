@@ -29,13 +29,8 @@ def main(steps: int = 5000, picture: str = "monotone_network.png") -> tuple[jax.
         "b2": jnp.zeros(()),
     }
 
-    # At a steady rate the last few minibatches would shift the whole curve.
-    rate = optax.cosine_decay_schedule(0.3, steps)
     # Leaves that the bounds leave out, here the biases, are free.
-    optimiser = optax.chain(
-        optax.clip_by_global_norm(1.0),
-        jaxbox.astr1b({"w1": 0, "w2": 0}, None, learning_rate=rate, measure="gradient"),
-    )
+    optimiser = jaxbox.astr1b({"w1": 0, "w2": 0}, learning_rate="auto")
 
     def step(carry: Any, key: jax.Array) -> tuple[Any, None]:
         params, state = carry

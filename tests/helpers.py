@@ -15,6 +15,7 @@ METHODS = {
     "astr1b_krylov": functools.partial(
         jaxbox.astr1b, curvature=jaxbox.lbfgs_curvature(3), step=jaxbox.krylov_step()
     ),
+    "astr1b_auto": functools.partial(jaxbox.astr1b, learning_rate="auto"),
     "trinf": functools.partial(jaxbox.trinf, curvature=jaxbox.lbfgs_curvature(3)),
     "rmsprop": optax.rmsprop(0.05),
 }

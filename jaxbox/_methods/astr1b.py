@@ -1,5 +1,6 @@
 """ASTR1B, Algorithm 2.1 of the paper, in the paper's order."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
@@ -14,6 +15,7 @@ from jaxbox._core import trees
 from jaxbox._core.checks import check_number
 from jaxbox._core.packing import Layout, Packed
 from jaxbox._core.types import Bound, Scalar, Tree
+from jaxbox._methods import automatic_rate
 from jaxbox._methods.protocol import Point, Rule, bounded_method
 from jaxbox._parts import calls
 from jaxbox._parts.part import Part, check_part, convert_state
@@ -26,6 +28,16 @@ class Astr1bState(NamedTuple):
     weights: Any
     curvature: Any
     step_rule: Any
+
+
+class AutomaticState(NamedTuple):
+    iteration: jax.Array
+    travel: automatic_rate.Travel
+    curvature: Any
+    step_rule: Any
+
+
+_ADAGRAD = adagrad_weights()
 
 
 def _tamed(measure: jax.Array) -> jax.Array:
@@ -42,6 +54,13 @@ def measure_of(point: Point, use_chi: bool | jax.Array) -> Packed:
         return _tamed(jnp.where(use_chi, g * signed_room, jnp.abs(g)))
 
     return jax.tree.map(on_leaf, point.grads, point.params, *point.box)
+
+
+def _measure_in(use_chi: bool, point: Point, units: Packed) -> Packed:
+    if use_chi:
+        chi = geometry.chi(point.grads, point.params, point.box, units)
+        return jax.tree.map(lambda chi, unit: _tamed(chi / unit), chi, units)
+    return jax.tree.map(lambda g: _tamed(jnp.abs(g)), point.grads)
 
 
 def signed_radius(
@@ -65,11 +84,11 @@ def astr1b(
     lower: Bound = None,
     upper: Bound = None,
     *,
-    learning_rate: optax.ScalarOrSchedule = 1.0,
-    weights: Part = adagrad_weights(),
+    learning_rate: optax.ScalarOrSchedule | Literal["auto"] = 1.0,
+    weights: Part = _ADAGRAD,
     curvature: Part | None = None,
     step: Part = cauchy_step(),
-    measure: Literal["chi", "gradient"] = "chi",
+    measure: Literal["chi", "gradient"] | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """The paper's trust-region method: Adagrad with bounds, and optionally curvature.
 
@@ -81,11 +100,13 @@ def astr1b(
     Args:
         lower: None, a scalar, an array or list, or a pytree (prefix) of those.
         upper: likewise.
-        learning_rate: a factor on the radius, or a schedule of them.
-        weights: the rule for w.
+        learning_rate: a factor on the radius, or a schedule of them. With "auto", which is for
+            minibatches, each leaf finds its own, and the steps are averaged. That has no units.
+        weights: the rule for w. The automatic rate has its own.
         curvature: the model's Hessian B; zero if None.
         step: how the model is minimised.
-        measure: "gradient" puts |g| in place of χ, which minibatch noise biases.
+        measure: "gradient" puts |g| in place of χ, which minibatch noise biases. The default is
+            "chi", or with the automatic rate "gradient".
 
     >>> import jax, jaxbox, optax
     >>> optimiser, x = jaxbox.astr1b(0, 1), 0.5
@@ -98,51 +119,72 @@ def astr1b(
 
     Reference: Gratton, Jerad and Toint, arXiv:2406.15793.
     """
-    if measure not in ("chi", "gradient"):
+    if measure not in ("chi", "gradient", None):
         raise ValueError(f"`measure` must be 'chi' or 'gradient', but got {measure!r}.")
-    if not callable(learning_rate):
-        check_number("learning_rate", learning_rate, lambda r: 0 <= r < jnp.inf, "at least 0")
+    is_automatic = isinstance(learning_rate, str) and learning_rate == "auto"
+    if is_automatic and weights is not _ADAGRAD:
+        raise ValueError("`learning_rate='auto'` has weights of its own. Leave out `weights`.")
+    if not (is_automatic or callable(learning_rate)):
+        check_number(
+            "learning_rate", learning_rate, lambda r: 0 <= r < jnp.inf, "at least 0, or 'auto'"
+        )
+    use_chi = measure == "chi" or (measure is None and not is_automatic)
     check_part("weights", weights, "adagrad_weights()")
     check_part("step", step, "krylov_step()")
     if curvature is not None:
         check_part("curvature", curvature, "exact_curvature()")
     first_order = curvature is None and step is cauchy_step()
-    parts = (weights, curvature, step)
 
-    def init(params: Packed, box: Box, layout: Layout) -> Astr1bState:
-        return Astr1bState(jnp.int32(0), *(calls.init(part, params, layout) for part in parts))
+    def init(params: Packed, box: Box, layout: Layout) -> Any:
+        others = (calls.init(part, params, layout) for part in (curvature, step))
+        if is_automatic:
+            return AutomaticState(jnp.int32(0), automatic_rate.init(params, box, layout), *others)
+        return Astr1bState(jnp.int32(0), calls.init(weights, params, layout), *others)
 
-    def convert(state: Astr1bState, change: Callable[[Tree], Tree]) -> Astr1bState:
-        states = (convert_state(*pair, change) for pair in zip(parts, state[1:], strict=True))
-        return Astr1bState(state.iteration, *states)
+    def convert(state: Any, change: Callable[[Tree], Tree]) -> Any:
+        others = (
+            convert_state(*pair, change) for pair in zip((curvature, step), state[2:], strict=True)
+        )
+        if is_automatic:
+            return AutomaticState(
+                state.iteration, automatic_rate.convert(state.travel, change), *others
+            )
+        return Astr1bState(state.iteration, convert_state(weights, state.weights, change), *others)
 
-    def propose(point: Point, state: Astr1bState, **extra_args: Any) -> tuple[Packed, Astr1bState]:
-        (iteration, weights_state, curvature_state, step_state), layout = state, point.layout
-        rate = learning_rate(iteration) if callable(learning_rate) else learning_rate
+    def propose(point: Point, state: Any, **extra_args: Any) -> tuple[Packed, Any]:
+        (iteration, radius_state, curvature_state, step_state), layout = state, point.layout
+
+        def within(centre: Point, downhill: Packed) -> Packed:
+            nonlocal curvature_state, step_state
+
+            # Step 2: the Hessian approximation.
+            grads = trees.finite_part(point.grads)
+            matvec, curvature_state = calls.curvature(
+                curvature, grads, curvature_state, point.params, layout, extra_args
+            )
+
+            # Step 3: the generalised Cauchy point, and a step at least as good.
+            feasible = geometry.relative_to(point.box, centre.params)
+            # The caller cuts every step to the box, so the first-order step need not be cut twice.
+            linear_step = downhill if first_order else geometry.clip(downhill, feasible)
+            model = build_model(grads, matvec, linear_step, trees.absolute(downhill), feasible)
+            proposal, step_state = calls.step(step, model, step_state, layout)
+            return proposal
 
         # Step 1: the trust region.
-        use_chi = measure == "chi"
-        local = point.in_given_units()
-        chi = measure_of(local, use_chi)
-        w, weights_state = calls.weights(weights, chi, weights_state, iteration, layout)
-        downhill = point.from_given_units(
-            signed_radius(local, use_chi, w, trees.cast(rate, layout.dtype))
-        )
-
-        # Step 2: the Hessian approximation.
-        grads = trees.finite_part(point.grads)
-        matvec, curvature_state = calls.curvature(
-            curvature, grads, curvature_state, point.params, layout, extra_args
-        )
-
-        # Step 3: the generalised Cauchy point, and a step at least as good.
-        feasible = geometry.relative_to(point.box, point.params)
-        # The caller cuts every step to the box, so the first-order step need not be cut twice.
-        linear_step = downhill if first_order else geometry.clip(downhill, feasible)
-        model = build_model(grads, matvec, linear_step, jax.tree.map(jnp.abs, downhill), feasible)
-        proposal, step_state = calls.step(step, model, step_state, layout)
-        return proposal, Astr1bState(
-            optax.safe_increment(iteration), weights_state, curvature_state, step_state
-        )
+        if is_automatic:
+            if (value := extra_args.get("value")) is not None:
+                radius_state = automatic_rate.sized_by_value(radius_state, point, iteration, value)
+            rules = functools.partial(_measure_in, use_chi), None if first_order else within
+            proposal, radius_state = automatic_rate.step(radius_state, point, iteration, *rules)
+        else:
+            rate = learning_rate(iteration) if callable(learning_rate) else learning_rate
+            local = point.in_given_units()
+            chi = measure_of(local, use_chi)
+            w, radius_state = calls.weights(weights, chi, radius_state, iteration, layout)
+            downhill = signed_radius(local, use_chi, w, trees.cast(rate, layout.dtype))
+            proposal = within(point, point.from_given_units(downhill))
+        states = (optax.safe_increment(iteration), radius_state, curvature_state, step_state)
+        return proposal, type(state)(*states)
 
     return bounded_method(lower, upper, Rule(init, propose, convert, elementwise=first_order))

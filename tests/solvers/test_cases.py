@@ -253,3 +253,7 @@ def test_unbounded_below(dtype, name):
     assert "unbounded" in result.message
     assert np.isfinite(result.x)
     assert result.num_steps < 1000
+
+
+def test_unbounded_below_by_another_method():
+    assert minimize(lambda x: -x * x, 1.0, method=PLAIN).status == Status.UNBOUNDED

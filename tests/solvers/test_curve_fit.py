@@ -255,3 +255,10 @@ def test_multistart_draws_over_magnitudes_where_the_box_is_open():
     best, every = jaxbox.multistart(wells, 64, {"k": 0}, x0=x0, key=key)
     assert_allclose([best.x["k"], best.x["c"]], [3e-7, -2], rtol=1e-3)
     assert (every.x["k"] >= 0).all()
+
+
+@pytest.mark.slow
+def test_a_searched_fit_can_be_differentiated():
+    line = lambda x, slope, offset: slope * x + offset
+    found = jax.grad(lambda y: curve_fit(line, T, y).x[0])(jnp.asarray(Y))
+    assert_allclose(found, (T - T.mean()) / np.sum((T - T.mean()) ** 2), atol=1e-6)

@@ -107,7 +107,7 @@ def final(
     falls = jnp.bool(False)
     if run.test is not None:  # A sum of squares has a floor.
         # So has an objective that doubling `x` would no longer lower.
-        gain = jnp.where(jnp.isnan(run.values.level), 1, run.ceiling - value)
+        gain = jnp.where(run.ceiling < jnp.finfo(value.dtype).max, run.ceiling - value, 1)
         (effort,) = trees.totals(
             [geometry.chi(gradient, x, setting.box, trees.absolute(x))], dtype=value.dtype
         )

@@ -129,9 +129,7 @@ def curve_fit(
     x, y = datasets.as_arrays(xdata), datasets.as_arrays(ydata)
     y, is_wide = np.asarray(y) if np.isscalar(y) else y, datasets.wants_float64(x, y)
     with jax.enable_x64(True) if is_wide else contextlib.nullcontext():
-        dtype = (
-            np.dtype(float) if datasets.working_dtype(y) and is_wide else datasets.working_dtype(y)
-        )
+        dtype = datasets.working_dtype(y, is_wide)
         start, convention, names = parameters = parameters_of(model, p0, dtype)
         box = resolve(*bounds_of(parameters, bounds, lower, upper), start)
         free, sigma = _free_count(box, start), datasets.as_arrays(sigma)

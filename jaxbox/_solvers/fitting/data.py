@@ -78,10 +78,12 @@ def wants_float64(x: Tree, y: Any) -> bool:
     return internals.is_at_top_level() and (is_counts or any(map(is_wide, jax.tree.leaves((x, y)))))
 
 
-def working_dtype(y: Any) -> np.dtype:
+def working_dtype(y: Any, is_wide: bool) -> np.dtype:
     if not _is_array(y):
         raise TypeError(f"`ydata` must be an array of numbers, but got {type(y).__name__}.")
-    is_narrow = jnp.issubdtype(y.dtype, jnp.inexact) and jnp.finfo(y.dtype).bits < 64
+    is_narrow = (
+        not is_wide and jnp.issubdtype(y.dtype, jnp.inexact) and jnp.finfo(y.dtype).bits < 64
+    )
     return np.dtype(np.float32) if is_narrow else jax.dtypes.canonicalize_dtype(float)
 
 

@@ -1,0 +1,125 @@
+"""Bounded models on minibatches, with no learning rate: losses, and the cost of a step."""
+
+import argparse
+import collections
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import flax.linen
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+import jaxbox
+from benchmarks.common import best_times, compile_timed, geometric_mean, print_setting, print_table
+from benchmarks.problems.training import MOST_STEPS, TASKS, Task, start_of, trained
+
+SEEDS, BUDGETS, RATES = 3, (500, MOST_STEPS), 10 ** np.arange(-4, 2.1, 0.5)
+PEERS: dict[str, Callable[[], Any]] = {
+    "Prodigy": optax.contrib.prodigy,
+    "DoG": optax.contrib.dog,
+    "schedule-free": functools.partial(optax.contrib.schedule_free_adamw, warmup_steps=50),
+}
+
+
+def _losses(task: Task, make: Callable[[Any], Any], at_average: bool = False) -> Callable[..., Any]:
+    """From a rate and a budget to the full loss for each seed."""
+
+    @jax.jit
+    def loss(rate: Any, start: Any, seed: Any, steps: Any) -> jax.Array:
+        params, state = trained(task, make(rate), start, seed, steps)
+        if at_average:
+            params = optax.contrib.schedule_free_eval_params(state[0], params)
+            params = optax.apply_updates(
+                params, _kept(task).update(optax.tree.zeros_like(params), (), params)[0]
+            )
+        return jnp.nan_to_num(task.loss(params, jnp.arange(task.rows)), nan=jnp.inf)
+
+    starts = [start_of(task, seed) for seed in range(SEEDS)]
+    return lambda rate, steps: np.array([loss(rate, x, i, steps) for i, x in enumerate(starts)])
+
+
+def _kept(task: Task) -> Any:
+    return jaxbox.keep_in_box(task.lower, task.upper)
+
+
+def _ratios(task: Task) -> dict[str, list[float]]:
+    adam = _losses(task, lambda rate: optax.chain(optax.adam(rate), _kept(task)))
+    mean = lambda losses: float(np.exp(np.log(losses).mean()))
+    best = [min(mean(adam(rate, n)) for rate in np.float32(RATES)) for n in BUDGETS]
+    auto = jaxbox.astr1b(task.lower, task.upper, learning_rate="auto")
+    runs = {"auto": _losses(task, lambda _: auto), "Adam at 1e-3": adam}
+    for name, peer in PEERS.items():
+        runs[name] = _losses(
+            task, lambda _, p=peer: optax.chain(p(), _kept(task)), name == "schedule-free"
+        )
+    return {
+        name: [
+            mean(run(np.float32(1e-3), n)) / least for n, least in zip(BUDGETS, best, strict=True)
+        ]
+        for name, run in runs.items()
+    }
+
+
+def on_losses() -> None:
+    """The full loss after 500 / 3,000 steps, over that of Adam at its best rate."""
+    rows, columns = [], collections.defaultdict(list)
+    for name, make in TASKS.items():
+        ratios = _ratios(make())
+        rows.append([name, *ratios.values()])
+        for solver, pair in ratios.items():
+            columns[solver].append(pair)
+    means = ([geometric_mean(column) for column in np.transpose(c)] for c in columns.values())
+    print_table(["", *columns], [*rows, ["geometric mean", *means]])
+
+
+def _step(optimiser: Any, params: Any, state: Any, grads: Any) -> tuple[Any, Any]:
+    updates, state = optimiser.update(grads, state, params)
+    return optax.apply_updates(params, updates), state
+
+
+def on_cost() -> None:
+    """A jitted update with donated buffers, over Adam's with `keep_in_box`."""
+    block = lambda: [flax.linen.Dense(256), flax.linen.LayerNorm(), flax.linen.relu]
+    network = flax.linen.Sequential([layer for _ in range(6) for layer in block()])
+    mesh = jax.make_mesh((2,), ("rows",))
+    sharded = jax.device_put([np.ones((512, 512), "f")] * 4, jax.NamedSharding(mesh, jax.P("rows")))
+    trees = {
+        "Flax, 24 leaves": network.init(jax.random.key(0), jnp.ones((1, 64))),
+        "4 sharded leaves": sharded,
+    }
+    optimisers = (
+        jaxbox.astr1b(-1, 1, learning_rate="auto"),
+        optax.chain(optax.adam(1e-3), jaxbox.keep_in_box(-1, 1)),
+    )
+    rows = []
+    for name, params in trees.items():
+        calls, compiles, grads = [], [], jax.tree.map(jnp.cos, params)
+        for optimiser in optimisers:
+            carry = list(jax.tree.map(jnp.copy, (params, optimiser.init(params))))
+            step = functools.partial(_step, optimiser)
+            call, seconds = compile_timed(step, *carry, grads, donate_argnums=(0, 1))
+
+            def advance(call: Any = call, carry: Any = carry, grads: Any = grads) -> Any:
+                carry[:] = call(*carry, grads)
+                return carry
+
+            calls.append(advance)
+            compiles.append(seconds)
+        times = [1e3 * seconds for seconds in best_times(calls, 50)]
+        rows.append([name, times, times[0] / times[1], compiles, compiles[0] / compiles[1]])
+    print_table(["", "ms: auto / Adam", "ratio", "compile s", "ratio"], rows)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_num_cpu_devices", 2)
+    sections = {"losses": on_losses, "cost": on_cost}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=sections, default=sections)
+    chosen = parser.parse_args().only
+    print_setting()
+    for name in chosen:
+        print(f"\n## {sections[name].__doc__}")
+        sections[name]()
