@@ -26,7 +26,7 @@ def x64():
     jax.config.update("jax_enable_x64", False)
 
 
-@pytest.fixture(params=[np.float32, np.float64])
+@pytest.fixture(params=[np.float32, pytest.param(np.float64, marks=pytest.mark.slow)])
 def dtype(request):
     if request.param is np.float64:
         request.getfixturevalue("x64")

@@ -236,7 +236,9 @@ def with_rule(kind, data):
 
 
 @pytest.mark.parametrize("kind", ["jvp", "vjp", "mean", "callback"])
-@pytest.mark.parametrize("array_dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(
+    "array_dtype", [pytest.param(np.float32, marks=pytest.mark.slow), np.float64]
+)
 def test_a_rules_data_changed_in_place_is_seen(kind, array_dtype):
     data = np.zeros(2, array_dtype)
     fun = with_rule(kind, data)

@@ -28,6 +28,7 @@ def test_nested_batches_of_uneven_lanes(take_turns, monkeypatch):
     assert_allclose(result.x[1], np.clip(np.log(targets), -3, 8), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_one_slow_lane_does_not_hold_up_a_pool():
     limits = np.append(np.arange(999) % 7, 300)
     turn = Spy(lambda count: count + 1)

@@ -53,6 +53,7 @@ def test_resuming_keeps_the_noise_and_the_history(method, tmp_path):
 
 
 @pytest.mark.parametrize("given_gradient", [False, True])
+@pytest.mark.slow
 def test_resuming_with_a_new_tolerance_data_or_box_stays_truthful(given_gradient):
     fun = lambda x, shift: rosenbrock(x - shift) + shift
     solve = functools.partial(

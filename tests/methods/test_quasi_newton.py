@@ -161,6 +161,7 @@ def test_runs_in_a_plain_loop():
     assert_allclose(state.accepted_params, [0.8, 0.64], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_returns_accepted_points_never_trials():
     """On a quadratic the acceptance test is exact, so accepted values can only fall."""
     fun = lambda x: jnp.sum(np.geomspace(1, 1e4, 30) * jnp.cumsum(x) ** 2)

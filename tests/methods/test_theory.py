@@ -75,6 +75,7 @@ class Trace:
 
 @each_fault
 @pytest.mark.parametrize("rule", WEIGHTS)
+@pytest.mark.slow
 def test_lemma_on_the_linear_decrease(rule, fault):
     runs = [Trace(Wavy(seed), rule, fault, 100) for seed in range(2)]
     with fails_if(fault):

@@ -15,8 +15,11 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if CODE_BLOCK.search(page.read_text())],
-    ids=lambda page: page.name,
+    [
+        pytest.param(page, id=page.name, marks=() if page.parent == ROOT else pytest.mark.slow)
+        for page in PAGES
+        if CODE_BLOCK.search(page.read_text())
+    ],
 )
 def test_code_in_the_docs_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -150,6 +150,7 @@ def test_overflow_of_the_squared_gradient():
 
 @pytest.mark.parametrize("memory", [1, 10])
 @pytest.mark.usefixtures("x64")
+@pytest.mark.slow
 def test_bad_scaling(memory):
     def fun(x, rho):
         return (x[0] - x[1] - 2) ** 2 / 2 + (x[0] + x[1]) / 2 + rho * (x[2] - 1) ** 2

@@ -102,6 +102,7 @@ def test_no_start_ends_on_the_plateau(dtype):
         assert solve("dead plateau", dtype, start=x0)[1], x0
 
 
+@pytest.mark.slow
 def test_no_budget_returns_a_point_above_one_already_seen():
     spy = Spy(in_units)
     for name in ("dead plateau", "valley at a bound", "decay"):
@@ -124,6 +125,7 @@ def test_summed_least_squares_in_float32():
 
 
 @pytest.mark.parametrize("name", ["Misra1d", "Thurber"])
+@pytest.mark.slow
 def test_nist_regressions_in_float32(name):
     regression = nist.load(name)
     for problem in regression.runs:

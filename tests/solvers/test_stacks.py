@@ -135,6 +135,7 @@ def test_a_jitted_fun_that_ignores_its_key_is_noise_free():
     assert jaxbox.minimize(jax.jit(fun), 0.0, 0, 10, **options).value <= fun(0.0, None)
 
 
+@pytest.mark.slow
 def test_value_and_grad_takes_the_same_steps():
     with_aux = lambda x, target: (distance(x, target), 2 * x)
     solve = lambda fun, t, **options: jaxbox.minimize(fun, [0.5, 0.5], 0, 1, args=(t,), **options)
