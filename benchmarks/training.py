@@ -17,11 +17,7 @@ from benchmarks.common import best_times, compile_timed, geometric_mean, print_s
 from benchmarks.problems.training import MOST_STEPS, TASKS, Task, start_of, trained
 
 SEEDS, BUDGETS, RATES = 3, (500, MOST_STEPS), 10 ** np.arange(-4, 2.1, 0.5)
-PEERS: dict[str, Callable[[], Any]] = {
-    "Prodigy": optax.contrib.prodigy,
-    "DoG": optax.contrib.dog,
-    "schedule-free": functools.partial(optax.contrib.schedule_free_adamw, warmup_steps=50),
-}
+PEERS = {"Prodigy": optax.contrib.prodigy, "DoG": optax.contrib.dog}
 
 
 def _losses(task: Task, make: Callable[[Any], Any], at_average: bool = False) -> Callable[..., Any]:
@@ -30,12 +26,13 @@ def _losses(task: Task, make: Callable[[Any], Any], at_average: bool = False) ->
     @jax.jit
     def loss(rate: Any, start: Any, seed: Any, steps: Any) -> jax.Array:
         params, state = trained(task, make(rate), start, seed, steps)
-        if at_average:
-            params = optax.contrib.schedule_free_eval_params(state[0], params)
-            params = optax.apply_updates(
-                params, _kept(task).update(optax.tree.zeros_like(params), (), params)[0]
-            )
-        return jnp.nan_to_num(task.loss(params, jnp.arange(task.rows)), nan=jnp.inf)
+        points = [params]
+        if at_average:  # Its inner iterate ignores the box, so the average may be the worse point.
+            average = optax.contrib.schedule_free_eval_params(state[0], params)
+            inward, _ = _kept(task).update(optax.tree.zeros_like(params), (), average)
+            points.append(optax.apply_updates(average, inward))
+        losses = jnp.stack([task.loss(point, jnp.arange(task.rows)) for point in points])
+        return jnp.min(jnp.nan_to_num(losses, nan=jnp.inf))
 
     starts = [start_of(task, seed) for seed in range(SEEDS)]
     return lambda rate, steps: np.array([loss(rate, x, i, steps) for i, x in enumerate(starts)])
@@ -45,22 +42,22 @@ def _kept(task: Task) -> Any:
     return jaxbox.keep_in_box(task.lower, task.upper)
 
 
-def _ratios(task: Task) -> dict[str, list[float]]:
-    adam = _losses(task, lambda rate: optax.chain(optax.adam(rate), _kept(task)))
-    mean = lambda losses: float(np.exp(np.log(losses).mean()))
-    best = [min(mean(adam(rate, n)) for rate in np.float32(RATES)) for n in BUDGETS]
+def _ratios(task: Task) -> dict[str, np.ndarray]:
+    boxed = lambda optimiser: optax.chain(optimiser, _kept(task))
+    adam = _losses(task, lambda rate: boxed(optax.adam(rate)))
+    free = lambda rate: boxed(optax.contrib.schedule_free_adamw(rate))
     auto = jaxbox.astr1b(task.lower, task.upper, learning_rate="auto")
-    runs = {"auto": _losses(task, lambda _: auto), "Adam at 1e-3": adam}
+    runs = {"auto": (_losses(task, lambda _: auto), [0]), "Adam at 1e-3": (adam, [1e-3])}
     for name, peer in PEERS.items():
-        runs[name] = _losses(
-            task, lambda _, p=peer: optax.chain(p(), _kept(task)), name == "schedule-free"
-        )
-    return {
-        name: [
-            mean(run(np.float32(1e-3), n)) / least for n, least in zip(BUDGETS, best, strict=True)
-        ]
-        for name, run in runs.items()
-    }
+        runs[name] = _losses(task, lambda _, peer=peer: boxed(peer())), [0]
+    runs["schedule-free, tuned"] = _losses(task, free, at_average=True), RATES
+
+    def best(run: Callable[..., np.ndarray], rates: Any) -> np.ndarray:
+        mean = lambda rate, steps: np.exp(np.log(run(np.float32(rate), steps)).mean())
+        return np.array([min(mean(rate, steps) for rate in rates) for steps in BUDGETS], float)
+
+    tuned = best(adam, RATES)
+    return {name: best(*run) / tuned for name, run in runs.items()}
 
 
 def on_losses() -> None:
@@ -68,7 +65,7 @@ def on_losses() -> None:
     rows, columns = [], collections.defaultdict(list)
     for name, make in TASKS.items():
         ratios = _ratios(make())
-        rows.append([name, *ratios.values()])
+        rows.append([name, *(pair.tolist() for pair in ratios.values())])
         for solver, pair in ratios.items():
             columns[solver].append(pair)
     means = ([geometric_mean(column) for column in np.transpose(c)] for c in columns.values())

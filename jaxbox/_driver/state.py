@@ -77,8 +77,10 @@ class Finding(NamedTuple):
 class Monitor(NamedTuple):
     """Whether the run is still getting anywhere."""
 
+    origin: Packed
+    """|x| at the start."""
     reach: Packed
-    """Each variable's longest step, which fades while it travels near zero."""
+    """Each variable's longest step, which fades on its way back from far out."""
     record: jax.Array
     """The scaled criticality at the last gain."""
     record_value: jax.Array
@@ -195,7 +197,18 @@ def watching(x: Packed, value: jax.Array, is_fit: bool, noisy: Any = False) -> d
         "insists": no,
         "values": Values(value, zero),
         "monitor": Monitor(
-            zeros, largest, value, count, count, zero, count, count, count, zero, finding
+            trees.absolute(x),
+            zeros,
+            largest,
+            value,
+            count,
+            count,
+            zero,
+            count,
+            count,
+            count,
+            zero,
+            finding,
         ),
         "test": None if is_fit else blank_test(x),
     }

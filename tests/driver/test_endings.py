@@ -8,6 +8,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import jaxbox
+from benchmarks.problems import nist
 from jaxbox import Status
 from tests.helpers import Family, Spy, rosenbrock
 
@@ -239,3 +240,26 @@ def test_a_start_of_zero_in_tiny_units_is_no_solution(dtype):
             result = jaxbox.minimize(fun, np.zeros(size), args=(unit,))
             assert result.success
             assert_allclose(result.x, unit, rtol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("x64")
+def test_a_likelihood_that_climbs_a_pole_on_the_bound_is_no_success():
+    data = 2 + np.random.default_rng(0).weibull(0.7, 40)
+
+    def nll(p):
+        z = (data - p[1]) / p[2]
+        return jnp.sum(z ** p[0] - jnp.log(p[0] / p[2]) - (p[0] - 1) * jnp.log(z))
+
+    for shape in (0.5, 1, 2):
+        box = [0, None, 0], [None, data.min(), None]
+        assert not jaxbox.minimize(nll, [shape, 1, 1], *box).success
+
+
+@pytest.mark.slow
+def test_a_long_excursion_does_not_spoil_the_test(dtype):
+    """On its way this run takes all three parameters to 1e5 and beyond."""
+    regression = nist.load("Eckerle4")
+    result = jaxbox.minimize(regression.runs[0].fun, *regression.runs[0][2:])
+    is_right = result.value < regression.sum_of_squares * (1 + 1e-4)
+    assert is_right or not result.success or result.undetermined.any()

@@ -60,14 +60,14 @@ def _idleness(run: Run, outcome: Outcome) -> jax.Array:
 def moved(run: Run, x: Packed, length: jax.Array, accepted: jax.Array) -> Run:
     """Takes note of a step from the best point to `x`, of this relative `length`."""
 
-    def longer(reach: jax.Array, new: jax.Array, old: jax.Array) -> jax.Array:
+    def longer(reach: jax.Array, origin: Any, new: jax.Array, old: jax.Array) -> jax.Array:
         step = jnp.abs(new - old)
         # A variable on its way back from far out forgets its long steps there.
-        returns = (reach > jnp.abs(old)) & (step * MUCH > TRAVEL * reach)
+        returns = (reach > jnp.abs(old) + 2 * origin) & (step * MUCH > TRAVEL * reach)
         kept = jnp.where(returns, (1 - 1 / PATIENCE) * reach, reach)
         return jnp.where(accepted, geometry.at_least(kept, step), reach)
 
-    reach = jax.tree.map(longer, run.monitor.reach, x, run.best.x)
+    reach = jax.tree.map(longer, run.monitor.reach, run.monitor.origin, x, run.best.x)
     motion = jnp.where(accepted & (length > run.monitor.motion), length, run.monitor.motion)
     return run._replace(monitor=run.monitor._replace(reach=reach, motion=motion))
 

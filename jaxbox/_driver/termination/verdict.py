@@ -35,6 +35,13 @@ def _passes(run: Run, site: Site, model: Model, setting: Setting) -> jax.Array:
     return jnp.where(run.noisy, withstands_noise(site.gradient, test) & ~test.is_refuted, passes)
 
 
+def _is_level(run: Run, site: Site, model: Model) -> jax.Array:
+    """Whether values can feel neither the decrement, nor a slope that the probes left steady."""
+    steady = lambda g, change, size: jnp.where(jnp.abs(g) > change, g * size, 0)
+    slope = trees.max_abs(jax.tree.map(steady, site.gradient, run.test.resolution, site.magnitudes))
+    return jnp.maximum(model.decrement, slope / MUCH**2) <= values.margin(run)
+
+
 def concluded(run: Run, site: Site, model: Model, escaped: Any, setting: Setting) -> Run:
     old, test, excess = run.monitor, run.test, _excess(site.gradient, run.test)
     is_bracketed = excess <= 1
@@ -48,7 +55,7 @@ def concluded(run: Run, site: Site, model: Model, escaped: Any, setting: Setting
     is_last = (is_stuck & (old.failures >= LAST_RUNG)) | (futile_steps > monitor.MOST_FUTILE)
 
     # On an asymptote the decrement fades, although the Newton step stays long.
-    is_level = (model.decrement <= values.margin(run)) & (excess < jnp.inf) & ~run.noisy & ~passes
+    is_level = _is_level(run, site, model) & ~run.noisy & ~passes
     length = scales.longest(model.newton, site.magnitudes)
     fades = model.decrement * MUCH < old.decrement * jnp.minimum(length + test.distance, 1) ** 2
     is_flat = is_level & (is_last | fades)
