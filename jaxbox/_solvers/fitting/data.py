@@ -94,7 +94,7 @@ def as_floats(x: Tree, dtype: np.dtype) -> Tree:
         if not _is_array(leaf) or (leaf is not x and leaf.dtype.kind in "iub"):
             return leaf
         kept = jnp.result_type(dtype, np.complex64) if np.iscomplexobj(leaf) else dtype
-        is_rounded_later = leaf.dtype == np.float64 and not jax.config.jax_enable_x64
+        is_rounded_later = leaf.dtype == np.float64 != jax.dtypes.canonicalize_dtype(float)
         return leaf if is_rounded_later else leaf.astype(kept)
 
     return jax.tree.map(on_leaf, x)
