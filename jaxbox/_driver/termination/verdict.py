@@ -28,6 +28,7 @@ def _passes(run: Run, site: Site, model: Model, setting: Setting) -> jax.Array:
     old, test = run.monitor, run.test
     # Kantorovich's condition: the Hessian still holds where the Newton steps have led.
     holds = (model.curvature > MUCH * test.distance) | (test.distance == 0) | (old.failures > 0)
+    holds |= (old.futile_steps > 0) & (model.curvature <= site.flatness)  # Flat for a second time.
     has_tried = setting.steers or old.quiet_steps > old.waited_steps
     passes = holds & (model.is_precise | (model.is_within_noise & has_tried))
     if not setting.may_be_noisy:
