@@ -28,6 +28,14 @@ def test_obstacle(picture):
 
 
 @pytest.mark.slow
+def test_the_readmes_obstacle_is_a_plain_success(picture):
+    """Among so many variables, some have a gradient that rounds to exactly zero."""
+    result = obstacle.main(100, picture)
+    assert result.success
+    assert not result.undetermined.any()
+
+
+@pytest.mark.slow
 def test_lifetime_image(picture):
     all_succeed, covered = lifetime_image.main(40, picture)
     assert all_succeed

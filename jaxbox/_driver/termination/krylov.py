@@ -3,6 +3,8 @@
 Random probes come first. How much they change each gradient component is the preconditioner.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
@@ -88,6 +90,10 @@ def next_probe(test: Test, site: Site) -> tuple[jax.Array, Packed]:
 
 def solved(test: Test, site: Site) -> tuple[Packed, Packed, jax.Array]:
     """As in `dense`. So few iterations say nothing of the least curvature."""
-    shares = jax.tree.map(lambda e, size: jnp.abs(e) / size, test.escape, site.magnitudes)
-    flat = jax.tree.map(lambda share: differences.takes_part(share, 1), shares)
+
+    def is_flat(escape: Any, size: Any, g: Any, resolution: Any) -> jax.Array:
+        # A variable without slope is tried on the mere chance that it sits on a maximum.
+        return differences.takes_part(jnp.abs(escape), size) & ((g != 0) | (resolution == 0))
+
+    flat = jax.tree.map(is_flat, test.escape, site.magnitudes, site.gradient, test.resolution)
     return test.hessian.newton, flat, jnp.ones_like(site.flatness)
