@@ -65,7 +65,8 @@ def test_lanes_under_jit_agree_with_plain_calls(method):
         assert_allclose(flat(lane.x), flat(plain.x), rtol=1e-6, atol=1e-9)
 
 
-@pytest.mark.parametrize("method", METHODS)
+# The automatic rate is one for each leaf, so by design a tree differs.
+@pytest.mark.parametrize("method", [name for name in METHODS if name != "astr1b_auto"])
 @pytest.mark.usefixtures("x64")
 @pytest.mark.slow
 def test_a_tree_takes_the_steps_of_one_array(method):

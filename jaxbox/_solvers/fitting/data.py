@@ -185,7 +185,9 @@ def prepared(x: Tree, y: Any, sigma: Any, omits: bool, free: Any, dtype: np.dtyp
         faults.append(_flagged(Fault.SIGMA, "sigma", xp.isnan(factor).any()))
     if omits:  # The model must not see NaN, which would spoil its derivatives.
         last = xp.argmax(xp.where(missing.ravel(), -1, xp.arange(y.size)))
-        x = on_points(lambda r: xp.where(xp.isnan(r), r[..., last, None], r), x, y.shape)
+        x = on_points(
+            lambda r: xp.where(xp.isnan(r), xp.asarray(r)[..., last, None], r), x, y.shape
+        )
     data = Data(x, xp.where(missing, 0, y), weights, factor, 0)
     detail = "" if xp is jnp else f" ({data.count} and {free})"
     faults.append(_flagged(Fault.TOO_FEW, "ydata", (data.count < free) | (data.count == 0), detail))
