@@ -87,6 +87,7 @@ CASES = {
     "chain": (_chain, _tree),
     "partition": (_partition, _tree),
     "keep_in_box": (_kept, _tree),
+    "automatic_rate": (_astr1b(learning_rate="auto"), _tree),
 }
 
 
@@ -129,7 +130,16 @@ ENDINGS = {
     "fit": ("least_squares", residuals, 6, 1),
     "finished_fit": ("least_squares", residuals, 6, 1000),
     "large_fit": ("least_squares", residuals, 300, 1),
+    "finished_40": ("minimize", fun, 40, 1000),
+    "finished_300": ("minimize", fun, 300, 1000),
+    # A negative count is from the run's end, and so within its last test.
+    "in_a_test": ("minimize", fun, 6, -3),
+    "in_a_test_40": ("minimize", fun, 40, -3),
+    "in_a_test_300": ("minimize", fun, 300, -3),
 }
+# The first format whose files hold a case, for those that came late.
+FIRST_FORMAT = dict.fromkeys(list(ENDINGS)[:4], 2)
+FIRST_FORMAT |= dict.fromkeys([*list(ENDINGS)[4:], "automatic_rate"], 3)
 
 
 def end(name, **options):

@@ -20,13 +20,21 @@ import jaxbox
 from tests.formats import cases
 from tests.helpers import flat
 
-every_case = pytest.mark.parametrize(
-    "name",
-    [pytest.param(name, marks=() if name == "chain" else pytest.mark.slow) for name in cases.CASES],
-)
+RELEASES = ["format_1", "format_2", "format_3"]
+every_release = pytest.mark.parametrize("release", RELEASES, indirect=True)
 
 
-every_release = pytest.mark.parametrize("release", ["format_1", "format_2"], indirect=True)
+def in_every_release(names, quick):
+    """Each case, in the releases whose files hold it."""
+    pairs = [
+        pytest.param(name, release, marks=() if name in quick else pytest.mark.slow)
+        for name in names
+        for release in RELEASES[cases.FIRST_FORMAT.get(name, 1) - 1 :]
+    ]
+    return pytest.mark.parametrize(("name", "release"), pairs, indirect=["release"])
+
+
+every_case = in_every_release(cases.CASES, quick=["chain"])
 
 
 @pytest.fixture(scope="module")
@@ -78,11 +86,8 @@ def assert_the_run_is_kept(raw, state):
     assert_nothing_is_lost(*jax.tree.map(np.nan_to_num, ((kept, records), state)))
 
 
-@pytest.mark.parametrize("release", ["format_2"], indirect=True)
-@pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=() if n == "fit" else pytest.mark.slow) for n in cases.ENDINGS]
-)
-def test_fits_and_finished_runs_of_format_2_go_on(name, release, files):
+@in_every_release(cases.ENDINGS, quick=["fit", "in_a_test"])
+def test_fits_and_ending_runs_go_on(name, release, files):
     old, like = results(release)[name], jax.eval_shape(lambda: cases.end(name).state)
     assert str(old).startswith("Result(")
     states = [jaxbox.migrate_state(kind[name]["run"], like) for kind in files.values()]
@@ -94,7 +99,6 @@ def test_fits_and_finished_runs_of_format_2_go_on(name, release, files):
     assert_is_the_answer(finished.x)
 
 
-@every_release
 @every_case
 def test_a_solve_resumes_from_every_kind_of_file(name, release, files):
     old = results(release)[name]
@@ -111,7 +115,6 @@ def test_a_solve_resumes_from_every_kind_of_file(name, release, files):
     assert_is_the_answer(finished.x)
 
 
-@every_release
 @every_case
 def test_a_loop_goes_on_from_every_kind_of_file(name, files):
     saved = files["pickle"][name]

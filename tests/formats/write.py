@@ -1,7 +1,7 @@
 """Writes the checkpoints of a release. Run it with that release installed, away from this one:
 
-git worktree add ../release b717ef6 && cp -r tests/formats ../release/tests/
-cd ../release && python -m tests.formats.write "$OLDPWD/tests/formats/format_2"
+git worktree add ../release 8242f4f && cp -r tests/formats ../release/tests/
+cd ../release && python -m tests.formats.write "$OLDPWD/tests/formats/format_3"
 """
 
 import pickle
@@ -19,17 +19,20 @@ from tests.formats import cases
 
 def main(folder):
     results, states = {}, {}
-    for name, (_, start) in cases.CASES.items():
+    is_released = lambda name: cases.FIRST_FORMAT.get(name, 1) <= int(folder.name.split("_")[-1])
+    for name in filter(is_released, cases.CASES):
+        start = cases.CASES[name][1]
         results[name] = cases.solve(name, max_steps=cases.PAUSE, tol=0)
         params, state = cases.train(
             name, start(), cases.optimiser_of(name).init(start()), cases.PAUSE
         )
         states[name] = {"run": results[name].state, "params": params, "optimiser": state}
     states["lanes"] = {"run": cases.solve_lanes(max_steps=cases.PAUSE, tol=0).state}
-    if hasattr(jaxbox, "least_squares"):
-        for name in cases.ENDINGS:
-            results[name] = cases.end(name, max_steps=cases.ENDINGS[name][-1])
-            states[name] = {"run": results[name].state}
+    for name in filter(is_released, cases.ENDINGS):
+        steps = cases.ENDINGS[name][-1]
+        steps += int(cases.end(name).num_steps) if steps < 0 else 0
+        results[name] = cases.end(name, max_steps=steps)
+        states[name] = {"run": results[name].state}
     results["multistart"] = jaxbox.multistart(cases.fun, [[0.0, 0], [0.5, -1]], -2, 2, tol=1e-3)
     results["status"] = jaxbox.Status.STALLED
 
