@@ -81,6 +81,12 @@ class Layout:
         """That of every block: the widest of the leaves', and at least float32."""
         return np.dtype(np.float64 if np.dtype(np.float64) in self.dtypes else np.float32)
 
+    @property
+    def may_be_split(self) -> bool:
+        """Whether some leaf is so large and so placed that joining the leaves may gather it."""
+        like = lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=leaf.sharding)
+        return any(_must_stay_whole(like(leaf)) for leaf in self.types)
+
     @functools.cached_property
     def _sizes(self) -> list[int]:
         return [math.prod(self.types[i].shape) for i in self.joined]

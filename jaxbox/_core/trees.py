@@ -137,6 +137,10 @@ def every(conditions: Tree) -> jax.Array:
     return functools.reduce(jnp.logical_and, each) if each else jnp.bool(True)
 
 
+def some(conditions: Tree) -> jax.Array:
+    return functools.reduce(jnp.logical_or, map(jnp.any, jax.tree.leaves(conditions)))
+
+
 def _shift(dtype: np.dtype) -> float:
     return 2.0 ** (jnp.finfo(dtype).maxexp * 3 // 4)
 

@@ -12,9 +12,10 @@ from jaxbox._core.packing import Packed
 from jaxbox._driver import values
 from jaxbox._driver.reading import Reading, Trial, compared
 from jaxbox._driver.reporting.result import Status
-from jaxbox._driver.run import RUNNING, Krylov, Run, Setting
+from jaxbox._driver.run import RUNNING, Run, Setting
 from jaxbox._driver.stepper import Stepper
 from jaxbox._driver.termination import jacobian, krylov, monitor, newton
+from jaxbox._driver.termination.state import BEGIN, IDLE
 from jaxbox._methods.protocol import Hints, find_verdict
 
 Update = Callable[[Packed, Any, Packed, Hints], tuple[Packed, Any]]
@@ -24,7 +25,7 @@ _STILL, _NULL, _MOVES, _LANDS, _OVERFLOWS = range(5)
 
 
 def is_testing(run: Run) -> Any:
-    return run.test is not None and run.test.phase != newton.IDLE
+    return run.test is not None and run.test.phase != IDLE
 
 
 def next_point(run: Run, setting: Setting) -> Packed:
@@ -50,7 +51,7 @@ def _kind_of(step: Packed, x: Packed, next_x: Packed, setting: Setting) -> jax.A
 
 
 def _meets_tol(run: Run, trial: Trial, accepted: Any, kind: jax.Array, setting: Setting) -> Any:
-    if setting.steers:
+    if setting.automatic:
         return False
     meets = accepted & (trial.sample.criticality <= setting.tol)
     if not setting.retreats:
@@ -65,7 +66,8 @@ def _step(run: Run, trial: Trial, update: Update, stepper: Stepper, setting: Set
     if run.test is None:
         hints = jacobian.hints_for_a_trial(run, hints)
     step, method = update(trial.shown_gradient, run.method, x, hints)
-    if setting.steers and run.test is not None and isinstance(run.test.hessian, Krylov):
+    is_tested = run.test is not None and setting.automatic
+    if is_tested and setting.retreats and krylov in newton.forms(run, setting):
         step = krylov.without_symmetry(step, run.is_new, setting.layout)
     step = geometry.clip(step, geometry.relative_to(setting.box, x))
     next_x = geometry.land(x, step, setting.box, setting.layout)
@@ -94,8 +96,8 @@ def _step(run: Run, trial: Trial, update: Update, stepper: Stepper, setting: Set
     )
     if run.test is None:
         return jacobian.after_step(run, method.linearisation, outcome, setting)
-    due = monitor.is_due(run, outcome, newton.first_limit(run.test, setting), setting)
-    phase = control.first_that_holds(newton.IDLE, (due & (ending == RUNNING), newton.BEGIN))
+    due = monitor.is_due(run, outcome, *newton.first_limit_and_cost(run, setting), setting)
+    phase = control.first_that_holds(IDLE, (due & (ending == RUNNING), BEGIN))
     return run._replace(test=run.test._replace(phase=phase))
 
 

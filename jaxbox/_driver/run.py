@@ -12,10 +12,10 @@ from jaxbox._core.packing import Layout, Packed
 from jaxbox._core.types import Tree
 from jaxbox._driver.reporting.history import Record
 from jaxbox._driver.stepper import Stepper
+from jaxbox._driver.termination.state import blank_test
 from jaxbox._methods.protocol import Linearisation, nodes_of
 
 RUNNING = -1
-MOST_FOR_A_WHOLE_HESSIAN = 12
 
 
 class Setting(NamedTuple):
@@ -24,7 +24,7 @@ class Setting(NamedTuple):
     box: Box
     layout: Layout
     tol: jax.Array
-    """A criticality that suffices for success."""
+    """The user's, which suffices for success. Without one, a criticality that calls for a test."""
     automatic: bool
     """Whether the user gave no `tol`, so that a stationary point is a success."""
     retreats: bool
@@ -33,11 +33,6 @@ class Setting(NamedTuple):
     may_be_noisy: bool = False
     may_hide_noise: bool = False
     """Whether the objective runs code that JAX cannot see, and so may be noisy without a key."""
-
-    @property
-    def steers(self) -> bool:
-        """Whether the Newton test may move the point."""
-        return self.automatic and self.retreats
 
 
 class Sample(NamedTuple):
@@ -70,13 +65,15 @@ class Finding(NamedTuple):
     """Whether short moves change the gradient by about its own size."""
     flat: Packed
     """`Result.undetermined`."""
+    is_partial: Any = None
+    """Whether the test saw only a part of the Hessian. None only in a pickle of format 3."""
 
 
 class Monitor(NamedTuple):
     """Whether the run is still getting anywhere."""
 
     reach: Packed
-    """Each variable's longest step."""
+    """Each variable's longest step, until a test finds a length that suits the point better."""
     record: jax.Array
     """The scaled criticality at the last progress."""
     record_value: jax.Array
@@ -96,51 +93,10 @@ class Monitor(NamedTuple):
     values could not feel.
     """
     finding: Finding
-
-
-class Factor(NamedTuple):
-    """A whole Hessian. Row i holds the probe for variable i."""
-
-    steps: jax.Array
-    changes: jax.Array
-    pivots: jax.Array
-    """sᵀy."""
-    energies: jax.Array
-    """The same by the Hessian's diagonal alone."""
-    probed: jax.Array
-    repeats: jax.Array
-    """Whether the next probe is a corrected copy of the last."""
-
-
-class Krylov(NamedTuple):
-    newton: Packed
-    residual: Packed
-    goal: jax.Array
-    probes: jax.Array
-    is_solved: jax.Array
-
-
-class Test(NamedTuple):
-    """A Newton test in progress."""
-
-    phase: jax.Array
-    trials: jax.Array
-    """The earlier gradients of this phase."""
-    turns: jax.Array
-    move: Packed
-    """From the best point to the next."""
-    fraction: jax.Array
-    """That of the escape or the Newton step which `move` is."""
-    distance: jax.Array
-    """How far, relatively, the test has moved the best point."""
-    decrement: jax.Array
-    resolution: Packed
-    """The largest change that a probe has made in each gradient component."""
-    escape: Packed
-    """A long step along which the curvature is not positive, or zero."""
-    is_refuted: jax.Array
-    """Whether a noisy gradient at the best point was too large."""
-    hessian: Any
+    longest_steps: Any = None
+    """Each variable's. This and the next are None only in a pickle of format 3."""
+    void_tests: Any = None
+    """Those that had no verdict, since their lengths did not suit the point."""
 
 
 class Run(NamedTuple):
@@ -172,23 +128,13 @@ class Run(NamedTuple):
         return self.best.draw < 0
 
 
-def blank_test(x: Packed) -> Test:
-    size, dtype = trees.size(x), trees.working_dtype(x)
-    no, zero, count = jnp.bool(False), jnp.zeros((), dtype), jnp.int32(0)
-    zeros = jax.tree.map(jnp.zeros_like, x)
-    hessian: Any = Krylov(zeros, zeros, zero, count, no)
-    if 0 < size <= MOST_FOR_A_WHOLE_HESSIAN:
-        matrix, vector = jnp.zeros((size, size), dtype), jnp.zeros(size, dtype)
-        hessian = Factor(matrix, matrix, vector, vector, jnp.zeros(size, bool), no)
-    return Test(count, count, count, zeros, zero, zero, zero, zeros, zeros, no, hessian)
-
-
 def watching(x: Packed, value: jax.Array, is_fit: bool, noisy: Any = False) -> dict[str, Any]:
     """The fields that watch a run, as they are when it sets out from `x`."""
     no, zero, count = jnp.zeros((), bool), jnp.zeros_like(value), jnp.int32(0)
     zeros, largest = jax.tree.map(jnp.zeros_like, x), zero + jnp.finfo(value.dtype).max
-    finding = Finding(no, no, jax.tree.map(lambda block: jnp.zeros_like(block, bool), x))
-    monitor = Monitor(zeros, largest, value, count, count, zero, count, count, count, zero, finding)
+    finding = Finding(no, no, jax.tree.map(lambda block: jnp.zeros_like(block, bool), x), no)
+    counts = count, count, zero, count, count, count
+    monitor = Monitor(zeros, largest, value, *counts, zero, finding, zeros, count)
     return {
         "noisy": jnp.asarray(noisy, bool),
         "values": Values(value, zero),

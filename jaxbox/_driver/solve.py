@@ -127,6 +127,7 @@ def _packed_result(
         _sides=geometry.sides(run.best.x, box),
         _at_kink=finding.is_at_kink,
         _flat=finding.flat,
+        _partial=finding.is_partial,
         _undefined=run.method.linearisation.undefined if run.test is None else None,
     )
 

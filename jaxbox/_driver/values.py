@@ -60,6 +60,15 @@ def hints(run: Run, known: Values, value: jax.Array, tie: jax.Array, setting: Se
     return Hints(setting.scale, too_high, clear_change, has_values=jnp.isfinite(trusted))
 
 
+def forgotten_if(condition: jax.Array, run: Run) -> Run:
+    """Without the noise and the gain that were measured on the way to the best point."""
+    value, largest = run.best.objective, jnp.finfo(run.ceiling.dtype).max
+    ceiling = jnp.minimum(run.ceiling, ceiling_above(value + jnp.abs(value)))
+    anew = Values(value, jnp.zeros_like(value)), jnp.where(run.ceiling < largest, ceiling, largest)
+    known, ceiling = trees.select(condition, anew, (run.values, run.ceiling))
+    return run._replace(values=known, ceiling=ceiling)
+
+
 def after(known: Values, value: jax.Array, accepted: Any) -> Values:
     lowers = accepted & ~(known.level < value)
     return known._replace(level=jnp.where(lowers, value, known.level))
@@ -71,14 +80,17 @@ def best(
     """The lowest point. Where values cannot tell, the latest or the most nearly critical one."""
     old, descends = run.best, setting.retreats
     gap = new.objective - old.objective
-    preferred = accepted if descends else accepted & ~(gap > tie)
-    if not setting.steers:
+    preferred = accepted if descends and not setting.automatic else accepted & ~(gap > tie)
+    if not (setting.automatic and descends):
         preferred &= (new.criticality <= old.criticality) | (jnp.isnan(new.objective) & descends)
+    meets_tol = old.criticality <= setting.tol
     better = (defined & (gap < -tie)) | preferred
     if setting.may_be_noisy:  # A ranking by noisy readings would pick the luckiest point.
         better = jnp.where(run.noisy, accepted, better)
     if not setting.automatic:  # The one more step that may land on a bound must not undo a success.
-        better &= ~(old.criticality <= setting.tol)
-    if not setting.steers:
-        better |= accepted & (new.criticality <= setting.tol)
+        better &= ~meets_tol
+    if not (
+        setting.automatic and descends
+    ):  # A slow method may settle above a point that it passed.
+        better |= accepted & (new.criticality <= setting.tol) & ~(setting.automatic & meets_tol)
     return trees.select(control.once(run.is_new | better), new, old)

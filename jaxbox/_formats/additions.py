@@ -6,12 +6,14 @@ from typing import Any
 import jax
 
 from jaxbox._core.packing import Layout
-from jaxbox._driver.run import Run, watching
+from jaxbox._driver.run import Finding, Monitor, Run, watching
 from jaxbox._methods.gauss_newton.method import GaussNewtonState
 from jaxbox._methods.protocol import Verdict
 
 ADDED: dict[type, tuple[str, ...]] = {
     GaussNewtonState: ("linearisation", "correction"),
+    Finding: ("is_partial",),
+    Monitor: ("longest_steps", "void_tests"),
     Run: ("noisy", "values", "monitor", "test"),
 }
 RENAMED: dict[type, dict[str, str]] = {Verdict: {"lost": "is_null"}}
@@ -26,6 +28,8 @@ _COMPLETIONS: dict[type, Callable[[Any], Any]] = {
     GaussNewtonState: lambda old: old._replace(
         linearisation=old.linearisation._replace(undefined=old.linearisation.undefined - 1)
     ),
+    Finding: lambda old: old,
+    Monitor: lambda old: old._replace(longest_steps=old.reach),
     Run: _run,
 }
 

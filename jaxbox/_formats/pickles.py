@@ -15,7 +15,7 @@ import numpy as np
 from jaxbox._driver import run
 from jaxbox._driver.reporting.history import History, Record
 from jaxbox._driver.reporting.result import MultistartResult, Result, Status
-from jaxbox._formats import format_2
+from jaxbox._formats import format_2, format_3
 from jaxbox._formats.migration import migrate_state
 from jaxbox._methods.astr1b import Astr1bState
 from jaxbox._methods.protocol import Verdict
@@ -121,3 +121,4 @@ def register_modules() -> None:
         vars(module).update(classes)
         sys.modules[module.__name__] = module
     format_2.register_classes()
+    format_3.register_classes()

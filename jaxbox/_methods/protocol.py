@@ -17,6 +17,7 @@ from jaxbox._core import modes, trees
 from jaxbox._core.checks import check_alike, check_floats
 from jaxbox._core.packing import Layout, Packed
 from jaxbox._core.types import Bound, Tree
+from jaxbox._methods import own_bounds
 from jaxbox._parts.part import Convert, unchanged
 
 
@@ -147,8 +148,10 @@ def bounded_method(lower: Bound, upper: Bound, rule: Rule) -> optax.GradientTran
     def init(params: Tree) -> Any:
         check_floats("params", params)
         layout = layout_of(params)
-        box = resolve(lower, upper, params).packed(layout)
-        return layout.export_state(rule.init(layout.pack(params), box, layout), rule.convert)
+        box = resolve(lower, upper, params)
+        own_bounds.declare(params, box)
+        state = rule.init(layout.pack(params), box.packed(layout), layout)
+        return layout.export_state(state, rule.convert)
 
     @_library_code()
     def update(updates: Tree, state: Any, params: Tree = None, **extra_args: Any) -> Any:

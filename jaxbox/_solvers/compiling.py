@@ -14,9 +14,7 @@ from jaxbox._core import internals, meshes, modes, trees
 from jaxbox._core.types import Tree
 from jaxbox._driver.functions import Functions
 from jaxbox._driver.stepper import with_extra_args
-from jaxbox._methods.astr1b import astr1b
-from jaxbox._methods.quasi_newton.method import quasi_newton
-from jaxbox._methods.trinf import trinf
+from jaxbox._methods.own_bounds import joined_box
 from jaxbox._solvers import inputs
 from jaxbox._solvers.inputs import Method
 
@@ -33,16 +31,17 @@ def _one_step(method: Method, box: SharedBox, x: Tree) -> Any:
     state = jax.lax.optimization_barrier(first)  # As in a loop, its numbers are unknown.
     valued = lambda: {"value": _stand_in(x), "grad": x, "value_fn": _stand_in}
     update = functools.partial(made.update, x, state, x)
-    return first, with_extra_args(update, jax.grad(_stand_in), valued)
+    return (
+        first,
+        joined_box(made, x, box.open()),
+        with_extra_args(update, jax.grad(_stand_in), valued),
+    )
 
 
 def form_of_method(method: Method | None, box: SharedBox, x: Tree) -> Form:
     """jaxbox's own are known by their settings. Any other shows what it does in a traced step."""
-    is_partial = type(method) is functools.partial and not method.args
-    base, settings = (method.func, method.keywords) if is_partial else (method, {})  # type: ignore[union-attr]
-    is_plain = all(type(value) in (int, float, str) for value in settings.values())
-    if is_plain and any(base is own for own in (None, quasi_newton, astr1b, trinf)):
-        return Form((base, repr(settings)))
+    if inputs.is_plain(method):
+        return Form((getattr(method, "func", method), repr(getattr(method, "keywords", {}))))
     try:
         with meshes.context_of(x):
             step = functools.partial(_one_step, method)

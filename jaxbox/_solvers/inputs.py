@@ -1,5 +1,6 @@
 """Starts, functions, tolerances and methods as people write them."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -23,7 +24,10 @@ from jaxbox._core.checks import (
 from jaxbox._core.types import Bound, Key, Tree
 from jaxbox._driver.keys import has_fixed_key, takes_key
 from jaxbox._driver.reporting.result import Result
+from jaxbox._methods.astr1b import astr1b
 from jaxbox._methods.gauss_newton.losses import RHO, Loss
+from jaxbox._methods.quasi_newton.method import quasi_newton
+from jaxbox._methods.trinf import trinf
 
 Method: TypeAlias = (
     Callable[[Any, Any], optax.GradientTransformation] | optax.GradientTransformation
@@ -146,6 +150,14 @@ def as_key(key: Any, fun: Any, grad_fn: Any, args: tuple[Any, ...]) -> Key:
     if not any(has_fixed_key(function, args) for function in functions):
         raise TypeError("`key` was given, so `fun` or `grad_fn` must take a `key` keyword.")
     return None
+
+
+def is_plain(method: Method | None) -> bool:
+    """Whether it is one of jaxbox's own, still without bounds, with only numbers as settings."""
+    is_partial = type(method) is functools.partial and not method.args
+    base, settings = (method.func, method.keywords) if is_partial else (method, {})  # type: ignore[union-attr]
+    is_own = any(base is own for own in (None, quasi_newton, astr1b, trinf))
+    return is_own and all(type(value) in (int, float, str) for value in settings.values())
 
 
 def as_transformation(method: Method | None, box: Box) -> optax.GradientTransformationExtraArgs:

@@ -16,6 +16,7 @@ from jaxbox._driver.reporting.watcher import watched
 from jaxbox._driver.run import Run
 from jaxbox._driver.solve import Options, Solve, key_at_solution
 from jaxbox._formats.migration import migrated
+from jaxbox._methods.own_bounds import joined_box
 from jaxbox._solvers import compiling, inputs
 from jaxbox._solvers.inputs import Method
 
@@ -45,9 +46,10 @@ def checked(
 
 def solve_of(method: Method | None, functions: Functions, options: Options, x0: Tree) -> Solve:
     box = options.box.open()
-    return Solve(
-        functions, None if functions.loss else inputs.as_transformation(method, box), x0, box
-    )
+    if functions.loss:
+        return Solve(functions, None, x0, box)
+    made = inputs.as_transformation(method, box)
+    return Solve(functions, made, x0, box if inputs.is_plain(method) else joined_box(made, x0, box))
 
 
 def _resumable(state: Any, fresh: Run) -> Run:

@@ -1,12 +1,21 @@
 """Checkpoints written by a release must load in every later one."""
 
+import functools
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxbox
 from tests.helpers import METHODS, rosenbrock
+
+_automatic = functools.partial(jaxbox.minimize, rosenbrock, method=METHODS["astr1b_auto"])
+OTHERS = {
+    "astr1b_auto": (_automatic, 5, "method"),
+    "least_squares": (functools.partial(jaxbox.least_squares, jnp.sin), 5, "method"),
+    "large": (functools.partial(jaxbox.minimize, rosenbrock), 300, "test"),
+}
 
 
 def layouts():
@@ -19,6 +28,10 @@ def layouts():
             where = jax.tree_util.keystr(path)
             if name == "quasi_newton" or where.startswith(".method"):
                 yield f"{name}{where} {leaf.dtype}{list(leaf.shape)}"
+    for name, (solve, size, field) in OTHERS.items():
+        state = jax.eval_shape(solve, np.zeros(size, np.float32)).state
+        for path, leaf in jax.tree.leaves_with_path(getattr(state, field)):
+            yield f"{name}.{field}{jax.tree_util.keystr(path)} {leaf.dtype}{list(leaf.shape)}"
 
 
 def test_state_layouts_are_the_released_ones():

@@ -32,8 +32,7 @@ def test_all_rosenbrock_starts_converge(dtype):
 @pytest.mark.parametrize("chunk_size", [None, 3])
 def test_best_is_the_lowest_lane_that_did_not_fail(chunk_size):
     starts = [[3.0], [1.2], [-1.5], [0.8]]
-    options = {"chunk_size": chunk_size, "x_scale": 0.1}  # So that each lane stays in its well.
-    best, results = jaxbox.multistart(tilted_wells, starts, -3, 3, **options)
+    best, results = jaxbox.multistart(tilted_wells, starts, -3, 3, chunk_size=chunk_size)
     assert results.success.tolist() == [False, True, True, True]
     assert_allclose(best.x, np.roots([4, 0, -4, 0.25]).min(), atol=1e-4)
     assert best.num_grads == results.num_grads[2]

@@ -67,6 +67,7 @@ _FLAT = (
     "the objective is flat along {}: undetermined, by being redundant, on a plateau or on the way "
     "to infinity. Fix or bound what is named, start elsewhere, or use float64."
 )
+_PARTIAL = "The test was partial, as the problem is large: it can miss a redundancy or a saddle."
 
 
 class Report(NamedTuple):
@@ -75,13 +76,14 @@ class Report(NamedTuple):
     status: Any
     is_stationary: Any
     is_at_kink: Any
+    is_partial: Any
     undetermined: Tree
     undefined_residual: Any
     value: Any
     gradient: Tree
 
 
-def message_of(report: Report) -> str:
+def _outcome(report: Report) -> str:
     status, flat = Status(int(report.status)), printing.named(report.undetermined)
     if status == Status.NON_FINITE and report.undefined_residual >= 0:
         return _UNDEFINED_RESIDUAL.format(report.undefined_residual)
@@ -96,3 +98,7 @@ def message_of(report: Report) -> str:
         )
     message = (MESSAGES | _MESSAGES_IF_STATIONARY if report.is_stationary else MESSAGES)[status]
     return f"{message} Also, {_FLAT.format(flat)}" if flat else message
+
+
+def message_of(report: Report) -> str:
+    return _outcome(report) + (f" {_PARTIAL}" if report.is_stationary and report.is_partial else "")

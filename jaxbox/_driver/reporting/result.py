@@ -45,13 +45,14 @@ class Result(Extended, _Fields):
         history: a record of the run, if asked for.
     """
 
-    _extras = ("_stationary", "_sides", "_at_kink", "_flat", "_undefined")
+    _extras = ("_stationary", "_sides", "_at_kink", "_flat", "_undefined", "_partial")
     _stationary: jax.Array | None
     """Whether `x` is, whatever the status."""
     _sides: Packed | None
     _at_kink: jax.Array | None
     _flat: Packed | None
     _undefined: jax.Array | None
+    _partial: jax.Array | None
 
     def _like_x(self, packed: Packed) -> Tree:
         lanes = np.ndim(self.status)
@@ -85,8 +86,9 @@ class Result(Extended, _Fields):
             raise TypeError("`message` exists only outside jit. Inside, use `status`.")
         shape = np.shape(self.status)
         known = lambda extra, default: np.full(shape, default) if extra is None else extra
-        findings = known(self._stationary, False), known(self._at_kink, False), self.undetermined
-        report = Report(self.status, *findings, known(self._undefined, -1), self.value, self.grad)
+        flags = [known(flag, False) for flag in (self._stationary, self._at_kink, self._partial)]
+        details = self.undetermined, known(self._undefined, -1), self.value, self.grad
+        report = Report._make([self.status, *flags, *details])
         report, messages = jax.device_get(report), np.empty(shape, object)
         for lane in np.ndindex(shape):
             messages[lane] = message_of(jax.tree.map(lambda leaf, at=lane: leaf[at], report))

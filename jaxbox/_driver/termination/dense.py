@@ -1,4 +1,4 @@
-"""The whole Hessian of a small problem, as an LDLᵀ factorisation by one probe a free variable.
+"""The whole Hessian on few free variables, as an LDLᵀ factorisation by one probe a free variable.
 
 Each axis is first made conjugate to the earlier probes. So a small pivot is measured along its own
 direction, and not left over from large entries that cancel.
@@ -12,18 +12,34 @@ import optax
 from jaxbox._box import geometry
 from jaxbox._core import trees
 from jaxbox._core.packing import Packed, ravel, unravel
-from jaxbox._driver.run import Factor, Test
 from jaxbox._driver.termination import differences
-from jaxbox._driver.termination.differences import Site
+from jaxbox._driver.termination.differences import Site, Solved
 from jaxbox._driver.termination.scales import MUCH
+from jaxbox._driver.termination.state import Factor, Test
+from jaxbox._linalg import factors
 
 
-def _axis(factor: Factor, site: Site) -> jax.Array:
-    """A mask of the next free variable without a probe, or of none."""
-    pending = ravel(site.free) & ~factor.probed
-    return pending & (
-        np.arange(len(pending), dtype=np.int32) == jax.lax.argmax(pending, 0, np.int32)
-    )
+def _gathered(factor: Factor, tree: Packed) -> jax.Array:
+    return ravel(tree) if factor.variables is None else ravel(tree)[factor.variables]
+
+
+def _scattered(factor: Factor, vector: jax.Array, like: Packed) -> Packed:
+    if factor.variables is not None:
+        vector = jnp.zeros(trees.size(like), vector.dtype).at[factor.variables].set(vector)
+    return unravel(vector, like)
+
+
+def chosen_variables(factor: Factor, site: Site) -> jax.Array:
+    """The free ones first."""
+    return jax.lax.top_k(ravel(site.free).astype(np.float32), len(factor.probed))[1]
+
+
+def covers(factor: Factor, site: Site) -> jax.Array:
+    return jnp.sum(_gathered(factor, site.free)) == jnp.sum(ravel(site.free))
+
+
+def _as_mask(factor: Factor, row: jax.Array) -> jax.Array:
+    return np.arange(len(factor.probed), dtype=np.int32) == row
 
 
 def _is_flat(factor: Factor, site: Site) -> jax.Array:
@@ -36,61 +52,70 @@ def _weights(factor: Factor, site: Site) -> jax.Array:
 
 def learn(test: Test, step: Packed, change: Packed, site: Site) -> Test:
     test = test._replace(resolution=differences.resolved(test.resolution, change))
-    old, s, y = test.hessian, ravel(step), ravel(change)
+    factor = test.factor
+    s, y = _gathered(factor, step), _gathered(factor, change)
     # A probe misses conjugacy by the error of the earlier ones, and by leaving a curved valley.
-    weights, overlaps = _weights(old, site), trees.project(old.steps, y)
-    shares, gradient = weights * overlaps, ravel(site.gradient)
-    s -= trees.combine(shares, old.steps)
+    weights, overlaps = _weights(factor, site), trees.project(factor.steps, y)
+    shares, gradient = weights * overlaps, _gathered(factor, site.gradient)
+    s -= trees.combine(shares, factor.steps)
     pivot, correction = jnp.sum(s * y), jnp.sum(jnp.abs(shares * overlaps))
     again = correction * MUCH > jnp.abs(pivot)
     # With no gradient to tell downhill, the other side may show an inflection.
-    mirror = unravel(ravel(site.x) - s, step)
+    mirror = optax.tree.sub(site.x, _scattered(factor, s, step))
     fits = trees.every(jax.tree.map(jnp.equal, mirror, geometry.clip(mirror, site.box)))
     slope = jnp.sum(gradient * s)
-    is_first = ~old.repeats
+    is_first = ~factor.repeats
     turns = is_first & fits & (pivot > 0) & (slope == 0)
-    y -= trees.combine(shares, old.changes)
-    as_row = jnp.broadcast_to(s, old.steps.shape)
-    parts = old.changes * as_row
+    y -= trees.combine(shares, factor.changes)
+    as_row = jnp.broadcast_to(s, factor.steps.shape)
+    parts = factor.changes * as_row
     energy = jnp.abs(pivot) + jnp.sum(jnp.abs(parts * weights[:, None] * parts))
 
     again = (again & is_first) | turns
-    row = _axis(old, site) & ~again
-    whole_row = jnp.broadcast_to(row[:, None], old.steps.shape)
-    factor = Factor(
-        jnp.where(whole_row, as_row, old.steps),
-        jnp.where(whole_row, y[None], old.changes),
-        jnp.where(row, pivot, old.pivots),
-        jnp.where(row, energy, old.energies),
-        old.probed | row,
+    row = _as_mask(factor, factor.row) & ~again
+    whole_row = jnp.broadcast_to(row[:, None], factor.steps.shape)
+    learnt = Factor(
+        jnp.where(whole_row, as_row, factor.steps),
+        jnp.where(whole_row, y[None], factor.changes),
+        jnp.where(row, pivot, factor.pivots),
+        jnp.where(row, energy, factor.energies),
+        factor.probed | row,
         again,
+        factor.row,
+        factor.variables,
     )
-    escape, coupling = ravel(test.escape), jnp.sum(ravel(test.escape) * y)
+    escape, coupling = _gathered(factor, test.escape), jnp.sum(_gathered(factor, test.escape) * y)
     slope += pivot + coupling
-    is_flat, step = pivot <= site.flatness * energy, unravel(s, step)
+    is_flat, step = pivot <= site.flatness * energy, _scattered(factor, s, step)
     more = jnp.where(
-        is_flat, ravel(differences.long_step(step, slope, site)), -coupling / pivot * s
+        is_flat, _gathered(factor, differences.long_step(step, slope, site)), -coupling / pivot * s
     )
-    escape = unravel(jnp.where(again, escape, escape + more), step)
     return test._replace(
-        hessian=factor, escape=escape, move=optax.tree.scale(jnp.where(turns, -1, 1), step)
+        factor=learnt,
+        escape=_scattered(factor, jnp.where(again, escape, escape + more), step),
+        move=optax.tree.scale(jnp.where(turns, -1, 1), step),
     )
 
 
-def next_probe(test: Test, site: Site) -> tuple[jax.Array, Packed]:
-    factor, axis = test.hessian, _axis(test.hessian, site)
-    seed = trees.masked(axis, ravel(differences.towards_zero(site)))
+def next_probe(test: Test, site: Site) -> tuple[Test, jax.Array, Packed]:
+    pending = _gathered(test.factor, site.free) & ~test.factor.probed
+    row = jnp.where(test.factor.repeats, test.factor.row, jax.lax.argmax(pending, 0, np.int32))
+    factor, axis = test.factor._replace(row=row), _as_mask(test.factor, row)
+    seed = trees.masked(axis, _gathered(factor, differences.towards_zero(site)))
     shares = _weights(factor, site) * trees.project(factor.changes, seed)
-    direction = unravel(seed - trees.combine(shares, factor.steps), site.x)
-    move = trees.select(factor.repeats, test.move, differences.probe_along(direction, site))
-    return jnp.any(axis), move
+    direction = _scattered(factor, seed - trees.combine(shares, factor.steps), site.x)
+    # A probe that cannot move its own variable would only repeat the earlier ones.
+    weights = _scattered(factor, jnp.where(axis, 1 / site.flatness, 1), site.x)
+    along = differences.probe_along(direction, site, weights)
+    move = trees.select(factor.repeats, test.move, along)
+    return test._replace(factor=factor), jnp.any(pending), move
 
 
-def solved(test: Test, site: Site) -> tuple[Packed, Packed, jax.Array]:
-    """The Newton step by |pivots|, the variables along flat directions, and the least curvature."""
-    factor, steps = test.hessian, jnp.abs(test.hessian.steps)
-    slopes = trees.project(factor.steps, ravel(site.gradient))
-    shares = steps / ravel(site.magnitudes)[None]
+def solved(test: Test, site: Site) -> Solved:
+    """The Newton step is by |pivots|, so that it leads downhill."""
+    factor, steps = test.factor, jnp.abs(test.factor.steps)
+    slopes = trees.project(factor.steps, _gathered(factor, site.gradient))
+    shares = steps / _gathered(factor, site.magnitudes)[None]
     lengths = jnp.max(shares, axis=1)
     # No direction moves a variable by more than its magnitude.
     least = jnp.maximum(site.flatness / MUCH * factor.energies, jnp.abs(slopes) * lengths)
@@ -98,9 +123,15 @@ def solved(test: Test, site: Site) -> tuple[Packed, Packed, jax.Array]:
         trees.finite_part(-slopes / jnp.maximum(jnp.abs(factor.pivots), least)), factor.steps
     )
 
-    effects = steps * jnp.sqrt(ravel(test.resolution) / ravel(site.spacing))[None]
+    effects = (
+        steps * jnp.sqrt(_gathered(factor, test.resolution) / _gathered(factor, site.spacing))[None]
+    )
     takes_part = differences.takes_part(shares, lengths[:, None])
     takes_part |= differences.takes_part(effects, jnp.max(effects, axis=1, keepdims=True))
     flat = jnp.any(takes_part & _is_flat(factor, site)[:, None], axis=0)
     curvature = jnp.min(jnp.where(factor.energies > 0, factor.pivots / factor.energies, 1))
-    return unravel(newton, site.x), unravel(flat, site.x), curvature
+    terms = trees.project(jnp.abs(factor.changes), jnp.abs(_gathered(factor, site.x)))
+    coupled = jnp.where(factor.energies > 0, terms / factor.energies, jnp.inf)
+    coupled = trees.masked(factors.diagonal(steps) > 0, coupled * factors.diagonal(steps))
+    scattered = lambda vector: _scattered(factor, vector, site.x)
+    return Solved(scattered(newton), scattered(flat), curvature, scattered(coupled))

@@ -13,9 +13,10 @@ from jaxbox._box import geometry
 from jaxbox._box.bounds import Box
 from jaxbox._core import trees
 from jaxbox._core.packing import Packed
-from jaxbox._driver.run import Run, Sample, Setting, Test
+from jaxbox._driver.run import Run, Sample, Setting
 from jaxbox._driver.termination import scales
 from jaxbox._driver.termination.scales import LAST_RUNG, MUCH
+from jaxbox._driver.termination.state import Test
 
 
 class Grid(NamedTuple):
@@ -27,6 +28,8 @@ class Grid(NamedTuple):
     flatness: jax.Array
     """The most curvature that counts as none, with the Hessian scaled to a unit diagonal."""
     draw: jax.Array
+    is_untried: jax.Array
+    """Whether the run has yet to move, and so has had no chance to slide off a saddle."""
 
 
 class Site(NamedTuple):
@@ -34,7 +37,7 @@ class Site(NamedTuple):
 
     x: Packed
     gradient: Packed
-    """Zero for the variables that are active."""
+    """Zero for the variables that are not free."""
     free: Packed
     box: Box
     magnitudes: Packed
@@ -42,6 +45,19 @@ class Site(NamedTuple):
     relative_spacing: jax.Array
     flatness: jax.Array
     draw: jax.Array
+    is_untried: jax.Array
+
+
+class Solved(NamedTuple):
+    """What a form of the Hessian makes of its probes."""
+
+    newton: Packed
+    flat: Packed
+    """The variables along flat directions."""
+    curvature: jax.Array
+    """The least, scaled."""
+    coupled: Packed
+    """Σⱼ |Hᵢⱼ xⱼ| / Hᵢᵢ: the length that sets the rounding of gᵢ. Zero where that is unknown."""
 
 
 class Model(NamedTuple):
@@ -49,17 +65,26 @@ class Model(NamedTuple):
     flat: Packed
     curvature: jax.Array
     """The least, scaled."""
+    coupled: Packed
+    is_whole: Any
+    """Whether it rests on the whole Hessian of the free variables."""
     decrement: jax.Array
     is_precise: jax.Array
     is_within_noise: jax.Array
     """Whether the Newton step is much shorter than the probes."""
 
 
-def site_of(best: Sample, grid: Grid, setting: Setting) -> Site:
-    # Only a method that tries points lands on a bound.
-    slack = 0 if setting.retreats else scales.precision(setting.layout)
-    free, gradient = free_part(best.gradient, best.x, setting.box, slack)
-    return Site(best.x, gradient, free, setting.box, *grid)
+def is_settled(gradient: jax.Array, resolution: jax.Array) -> jax.Array:
+    """Whether a gradient component is nothing beside the change that the probes made in it."""
+    return jnp.abs(gradient) * MUCH**2 <= resolution
+
+
+def site_of(best: Sample, test: Test, grid: Grid, setting: Setting) -> Site:
+    free = free_part(best.gradient, best.x, setting.box)[0]
+    # A bound that holds a variable by no more than rounding may hide a saddle.
+    is_free = lambda free, g, r, low, high: free | (is_settled(g, r) & (low < high))
+    free = jax.tree.map(is_free, free, best.gradient, test.resolution, *setting.box)
+    return Site(best.x, jax.tree.map(trees.masked, free, best.gradient), free, setting.box, *grid)
 
 
 def grid_of(run: Run, setting: Setting) -> Grid:
@@ -73,14 +98,16 @@ def grid_of(run: Run, setting: Setting) -> Grid:
     relative = jnp.asarray(scales.relative_spacing(layout, rung))
     spacing = optax.tree.scale(relative, trees.select(rung < LAST_RUNG, widths, magnitudes))
     flatness, draw = scales.precision(layout) + (2 * relative) ** 3, run.num_steps - run.test.turns
-    return Grid(magnitudes, spacing, relative, flatness, draw)
+    travel = scales.longest(run.monitor.longest_steps, magnitudes)
+    is_untried = setting.automatic & (travel <= MUCH * scales.precision(layout))
+    return Grid(magnitudes, spacing, relative, flatness, draw, is_untried)
 
 
-def model_of(solved: tuple[Packed, Packed, jax.Array], site: Site, setting: Setting) -> Model:
-    newton, flat, curvature = solved
+def model_of(solved: Solved, is_whole: Any, site: Site, setting: Setting) -> Model:
+    newton = solved.newton
     length, decrement = scales.longest(newton, site.spacing), -trees.dot(site.gradient, newton)
     is_precise = length * site.relative_spacing <= scales.precision(setting.layout)
-    return Model(newton, flat, curvature, decrement, is_precise, length * MUCH <= 1)
+    return Model(*solved, is_whole, decrement, is_precise, length * MUCH <= 1)
 
 
 def resolved(resolution: Packed, change: Packed) -> Packed:
@@ -97,8 +124,11 @@ def is_zero(step: Packed) -> jax.Array:
     return trees.max_abs(step) == 0
 
 
-def probe_along(direction: Packed, site: Site) -> Packed:
-    """Of the right length, and downhill to bracket the minimum, unless the box is in the way."""
+def probe_along(direction: Packed, site: Site, weights: Packed | None = None) -> Packed:
+    """Of the right length, and downhill to bracket the minimum, unless the box is in the way.
+
+    `weights` say how much it matters that the box holds back each variable.
+    """
 
     def outside(s: jax.Array, x: jax.Array, low: Any, high: Any, h: jax.Array) -> jax.Array:
         end = x + s
@@ -107,6 +137,8 @@ def probe_along(direction: Packed, site: Site) -> Packed:
     step = optax.tree.scale(1 / scales.longest(direction, site.spacing), direction)
     sides = (step, optax.tree.scale(-1, step))
     losses = [jax.tree.map(outside, side, site.x, *site.box, site.spacing) for side in sides]
+    if weights is not None:
+        losses = [trees.multiply(loss, weights) for loss in losses]
     terms = [trees.multiply(step, site.gradient), *losses]
     slope, forward, backward = trees.totals(terms, dtype=site.flatness.dtype)
     turns = (forward > backward) | ((forward == backward) & (slope > 0))
@@ -128,8 +160,7 @@ def long_step(step: Packed, slope: jax.Array, site: Site) -> Packed:
     return trees.finite_part(optax.tree.scale(sign / scales.longest(step, site.magnitudes), step))
 
 
-def free_part(gradient: Packed, x: Packed, box: Box, slack: float = 0) -> tuple[Packed, Packed]:
-    """Which variables are more than `slack` · |x| from a bound downhill, and their gradient."""
-    is_free = lambda distance, x: distance > (slack * jnp.abs(x) if slack else 0)
-    free = jax.tree.map(is_free, geometry.distance_to_bound(gradient, x, box), x)
+def free_part(gradient: Packed, x: Packed, box: Box) -> tuple[Packed, Packed]:
+    """The variables that can move downhill, and their gradient."""
+    free = jax.tree.map(lambda distance: distance > 0, geometry.distance_to_bound(gradient, x, box))
     return free, jax.tree.map(trees.masked, free, gradient)

@@ -1,17 +1,19 @@
 """How a least-squares run ends. Its Jacobian gives the Newton step and the rank, with no probes."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
 from jaxbox._box import geometry
 from jaxbox._core import trees
+from jaxbox._core.packing import Packed
 from jaxbox._driver import values
 from jaxbox._driver.run import RUNNING, Finding, Run, Setting
-from jaxbox._driver.termination import monitor, scales, status
+from jaxbox._driver.termination import monitor, nudge, scales, status
 from jaxbox._driver.termination.scales import MUCH
 from jaxbox._methods.protocol import Hints, Linearisation
 
-_VANISHED = 1e-32
 _FRACTIONS = (0.75, -0.2, 0.05, 0.95, -0.05, 0.2)
 """Of the variables' magnitudes: the trials along directions that the Jacobian does not see."""
 
@@ -20,21 +22,36 @@ def hints_for_a_trial(run: Run, hints: Hints) -> Hints:
     """Such a trial is taken only if it is clearly lower, and the method then sets out anew."""
     is_trial, is_lower = run.monitor.tests > 0, hints.change < 0
     too_high = hints.too_high | (is_trial & ~is_lower)
-    return hints._replace(too_high=too_high, restarts=is_trial & is_lower)
+    return hints._replace(too_high=too_high, restarts=(is_trial & is_lower) | nudge.was_forced(run))
+
+
+def _lengths(run: Run, setting: Setting) -> tuple[Packed, ...]:
+    """The variables' magnitudes at this point, and the lengths against which a step is short."""
+    x, layout = run.best.x, setting.layout
+    own = scales.own_lengths(x, run.method.norms, run.method.size, layout)
+    least = scales.least_lengths(run, layout)
+
+    def on_block(size: Any, x: Any, own: Any, least: Any) -> tuple[jax.Array, jax.Array]:
+        size = jnp.minimum(size, jnp.maximum(jnp.maximum(own / MUCH, least), jnp.abs(x)))
+        size = jnp.where(size > 0, size, 1)
+        return size, jnp.maximum(size, scales.precision(layout) * trees.finite_part(own))
+
+    return trees.unzip(jax.tree.map(on_block, scales.magnitudes(run, setting), x, own, least), x)
 
 
 def after_step(run: Run, model: Linearisation, outcome: monitor.Outcome, setting: Setting) -> Run:
-    magnitudes = scales.magnitudes(run, setting)
-    magnitudes = jax.tree.map(lambda size: jnp.where(size > 0, size, 1), magnitudes)
-    shares = jax.tree.map(lambda p, size: jnp.abs(p) / size, model.newton, magnitudes)
+    magnitudes, lengths = _lengths(run, setting)
+    shares = jax.tree.map(lambda p, size: jnp.abs(p) / size, model.newton, lengths)
     length, null_length = trees.max_abs(shares), scales.longest(model.null, magnitudes)
     spacing = scales.relative_spacing(setting.layout)
-    # At a singular root the steps shrink only linearly, long after the residuals have vanished.
-    value = run.best.objective
-    has_vanished = (value < _VANISHED * run.ceiling) & (model.decrement > value / 2)
-    limit = jnp.where(has_vanished, scales.TRAVEL, scales.precision(setting.layout))
-    is_slow = (length <= limit) & (length * MUCH > outcome.trial.distance)
+    # Steps that shrink only linearly add up to more than the next one.
+    ratio = length / outcome.trial.distance
+    rest = length / jnp.clip(1 - ratio, 1 / MUCH, 1)
+    is_slow = (rest <= scales.precision(setting.layout)) & ((ratio * MUCH > 1) | ~outcome.accepted)
     is_solved = model.is_stationary | is_slow
+    if setting.automatic:
+        is_void = is_solved & outcome.accepted & nudge.is_unproven(run, setting)
+        run, is_solved = nudge.nudged(run, is_void, setting), is_solved & ~is_void
     gains_little = ~(
         outcome.trial.hints.change * monitor.MOST_FUTILE < -values.clear_difference(run)
     )
@@ -62,6 +79,6 @@ def after_step(run: Run, model: Linearisation, outcome: monitor.Outcome, setting
     drifts = lambda share: ~is_solved & (share * MUCH > jnp.maximum(length, 1))
     flat = jax.tree.map(lambda flat, share: flat | drifts(share), model.flat, shares)
     ends = is_over & ~searches
-    return status.after_test(
-        run, Finding(passes & ends, ends & (model.steepness * MUCH > 1), flat), ends, setting
-    )
+    is_at_kink, is_partial = ends & (model.steepness * MUCH > 1), run.method.factor is None
+    finding = Finding(passes & ends, is_at_kink, flat, jnp.asarray(is_partial))
+    return status.after_test(run, finding, ends, setting)

@@ -58,9 +58,12 @@ def _moved(run: Run, x: Packed, length: jax.Array, accepted: jax.Array) -> Run:
     """Takes note of a step from the best point to `x`, of this relative `length`."""
     longer = lambda reach, step: jnp.where(accepted & (step > reach), step, reach)
     steps = jax.tree.map(lambda new, old: jnp.abs(new - old), x, run.best.x)
-    reach = jax.tree.map(longer, run.monitor.reach, steps)
-    motion = longer(run.monitor.motion, length)
-    return run._replace(monitor=run.monitor._replace(reach=reach, motion=motion))
+    monitor = run.monitor._replace(
+        reach=jax.tree.map(longer, run.monitor.reach, steps),
+        longest_steps=jax.tree.map(longer, run.monitor.longest_steps, steps),
+        motion=longer(run.monitor.motion, length),
+    )
+    return run._replace(monitor=monitor)
 
 
 def with_guesses(run: Run, guesses: Packed, accepted: jax.Array, setting: Setting) -> Run:
@@ -72,7 +75,8 @@ def with_guesses(run: Run, guesses: Packed, accepted: jax.Array, setting: Settin
         return jnp.where((x == 0) & (reach == 0), jnp.minimum(share * guess, high - low), reach)
 
     reach = jax.tree.map(guessed, run.monitor.reach, run.best.x, guesses, *setting.box)
-    return run._replace(monitor=run.monitor._replace(reach=reach))
+    longest = jax.tree.map(guessed, run.monitor.longest_steps, run.best.x, guesses, *setting.box)
+    return run._replace(monitor=run.monitor._replace(reach=reach, longest_steps=longest))
 
 
 def counted(run: Run, outcome: Outcome, setting: Setting) -> Run:
@@ -83,9 +87,10 @@ def counted(run: Run, outcome: Outcome, setting: Setting) -> Run:
     afresh = functools.partial(trees.masked, ~progressed)
     # A record that was set at far smaller magnitudes could never be broken.
     leaps = outcome.accepted & (trial.distance > 1) & (trial.scaled_criticality > old.record)
+    level = jnp.where(run.is_new, trial.sample.objective, run.values.level)
     monitor = old._replace(
         record=jnp.where(progressed | leaps, trial.scaled_criticality, old.record),
-        record_value=jnp.where(progressed, run.values.level, old.record_value),
+        record_value=jnp.where(progressed, level, old.record_value),
         quiet_steps=afresh(old.quiet_steps + one),
         waited_steps=old.waited_steps + one,
         motion=afresh(old.motion),
@@ -100,19 +105,23 @@ def has_stopped(run: Run) -> jax.Array:
     return run.idleness >= _LONGEST_STILLNESS
 
 
-def _patience(run: Run) -> jax.Array:
+def _patience(run: Run, least: int = PATIENCE) -> jax.Array:
     """A long run is ill-conditioned, and may need as long again to find its next progress."""
-    return jnp.maximum(PATIENCE, run.num_steps >> 2)
+    return jnp.maximum(least, run.num_steps >> 2)
 
 
-def is_out_of_patience(run: Run, outcome: Outcome) -> jax.Array:
+def is_out_of_patience(run: Run, outcome: Outcome, least: int = PATIENCE) -> jax.Array:
     """Not while the method is still cutting back a step that is far too long."""
-    waited = jnp.minimum(run.monitor.quiet_steps, run.monitor.waited_steps) >= _patience(run)
+    waited = jnp.minimum(run.monitor.quiet_steps, run.monitor.waited_steps) >= _patience(run, least)
     return waited & (outcome.accepted | ~(outcome.trial.distance > TRAVEL))
 
 
-def is_due(run: Run, outcome: Outcome, first_limit: float, setting: Setting) -> Any:
-    """The first test comes at a step of `first_limit`, and each later one at a much shorter."""
+def is_due(run: Run, outcome: Outcome, first_limit: float, cost: int, setting: Setting) -> Any:
+    """The first test comes at a step of `first_limit`, and each later one at a much shorter.
+
+    The method gets at least as many steps between tests as one test may `cost`.
+    """
+    least = max(PATIENCE, cost)
     layout, monitor = setting.layout, run.monitor
     limit = first_limit * float(MUCH) ** -monitor.tests.astype(layout.dtype)
     limit = geometry.at_least(limit, scales.precision(layout))
@@ -122,11 +131,15 @@ def is_due(run: Run, outcome: Outcome, first_limit: float, setting: Setting) -> 
     length, is_repeat = trees.max_abs(lengths), outcome.trial.distance <= limit
     # A step of zero may only be the method's way to measure the noise.
     is_short = (length <= limit) & ((length > 0) | is_repeat | (run.best.criticality == 0))
-    waited = is_out_of_patience(run, outcome)
+    waited = is_out_of_patience(run, outcome, least)
     due = waited
-    if setting.steers:  # A run that creeps to infinity may progress at every step.
+    rested = (monitor.tests == 0) | (monitor.waited_steps >= _patience(run, least))
+    if (
+        setting.automatic and setting.retreats
+    ):  # A run that creeps to infinity may progress at every step.
         due |= is_short | (monitor.waited_steps > jnp.maximum(MOST_FUTILE, run.num_steps) // 2)
     if setting.may_be_noisy:  # Under noise progress comes late, and only short steps tell the end.
-        rested = (monitor.tests == 0) | (monitor.waited_steps >= _patience(run))
         due = jnp.where(run.noisy, is_short & (waited | (rested & setting.automatic)), due)
+    if setting.automatic and not setting.retreats:
+        due |= rested & (run.best.criticality <= setting.tol)
     return due | has_stopped(run)

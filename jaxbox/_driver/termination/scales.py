@@ -13,6 +13,8 @@ MUCH = 30
 TRAVEL = 1e-3
 """A relative step that is plainly getting somewhere."""
 LAST_RUNG, _WIDEST_SPACING = 2, 0.05
+_AS_GOOD_AS_ZERO = 1e-14
+"""As a share of the longest step. At a minimum of 0 at 0, a point has no length of its own."""
 
 
 def eps(layout: Layout) -> float:
@@ -30,6 +32,28 @@ def relative_spacing(layout: Layout, rung: jax.Array | int = 0) -> jax.Array | f
     return finest * max(_WIDEST_SPACING / finest, 1) ** (rung / LAST_RUNG)
 
 
+def narrowest_width(layout: Layout) -> float:
+    """As a share of the magnitude. A probe still spans hundreds of roundings."""
+    return 2 * float(relative_spacing(layout))
+
+
+def least_lengths(run: Run, layout: Layout) -> Packed:
+    """Those at which a probe is as good as zero."""
+    share = _AS_GOOD_AS_ZERO / float(relative_spacing(layout))
+    return jax.tree.map(lambda step: share * step, run.monitor.longest_steps)
+
+
+def own_lengths(x: Packed, roots: Packed, root_of_value: jax.Array, layout: Layout) -> Packed:
+    """How far each variable must move to matter as much as the value does, or as the point.
+
+    `roots` are those of the curvatures. The point is measured by ‖roots · x‖, as in MINPACK.
+    """
+    # Under this, the change in the value over a step of the precision would underflow.
+    least = (float(jnp.finfo(layout.dtype).tiny) / eps(layout)) ** 0.5 * MUCH / precision(layout)
+    size = jnp.fmax(trees.max_abs(trees.multiply(roots, x)), root_of_value) + least
+    return jax.tree.map(lambda root: size / root, roots)
+
+
 def _reach(run: Run, setting: Setting) -> Packed:
     given = lambda reach, scale: jnp.where(scale > 0, scale, reach)
     reach = run.monitor.reach
@@ -44,7 +68,7 @@ def magnitudes(run: Run, setting: Setting) -> Packed:
 
 def magnitudes_and_widths(run: Run, setting: Setting) -> tuple[Packed, Packed]:
     """A width is less for a variable far from zero that moves little, like a peak's position."""
-    least = 2 * relative_spacing(setting.layout)
+    least = narrowest_width(setting.layout)
     width = lambda size, reach: at_most(size, at_least(MUCH * reach, least * size))
     sizes = magnitudes(run, setting)
     return sizes, jax.tree.map(width, sizes, _reach(run, setting))

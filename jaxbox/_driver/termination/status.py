@@ -18,7 +18,7 @@ _RUNAWAY = 1e15
 
 
 def threshold(tol: Any, retreats: bool, layout: Layout) -> jax.Array:
-    """The criticality that suffices. By default none does for a method that can reach rounding."""
+    """`tol`, or else the criticality that calls for a test of a method that converges slowly."""
     if tol is None:
         size = max(min(dtype.itemsize for dtype in layout.dtypes), 2)
         tol = 0.0 if retreats else _THRESHOLD_BY_BYTES[size]
@@ -63,7 +63,7 @@ def goes_on(run: Run, last_step: jax.Array) -> jax.Array:
 
 
 def _meets_tol(run: Run, setting: Setting) -> Any:
-    return not setting.steers and run.best.criticality <= setting.tol
+    return not setting.automatic and run.best.criticality <= setting.tol
 
 
 def reopened(run: Run, is_same: jax.Array, setting: Setting) -> Run:
@@ -89,7 +89,7 @@ def final(
     """`valid` speaks of the box, and `defined` of the start and the last value."""
     (x, gradient, value, *_), finding = run.best, run.monitor.finding
     succeeds = run.status == Status.SUCCESS.value
-    if not setting.steers:  # A start at which the value is undefined may have any gradient.
+    if not setting.automatic:  # A start at which the value is undefined may have any gradient.
         succeeds |= _meets_tol(run, setting) & (run.status != Status.NON_FINITE.value)
 
     far = geometry.is_far_out(x, setting.box, _RUNAWAY * jnp.maximum(trees.max_abs(x0), 1))

@@ -8,10 +8,14 @@ import jax.numpy as jnp
 from jaxbox._core import trees
 from jaxbox._core.packing import Packed
 from jaxbox._driver import values
-from jaxbox._driver.run import Finding, Run, Setting, Test, blank_test
-from jaxbox._driver.termination import monitor, status
-from jaxbox._driver.termination.differences import Model, Site, takes_part
-from jaxbox._driver.termination.scales import LAST_RUNG, MUCH, TRAVEL
+from jaxbox._driver.run import Finding, Run, Setting
+from jaxbox._driver.termination import monitor, remeasure, status
+from jaxbox._driver.termination.differences import Model, Site, is_settled, takes_part
+from jaxbox._driver.termination.scales import LAST_RUNG, MUCH, TRAVEL, precision
+from jaxbox._driver.termination.state import Test, blank_test
+
+_WELL_CONDITIONED = 1e-3
+"""A least scaled curvature that the rounding of narrow probes cannot explain."""
 
 
 def excess(gradient: Packed, test: Test) -> jax.Array:
@@ -24,13 +28,20 @@ def withstands_noise(excess: jax.Array) -> jax.Array:
     return excess * MUCH**2 <= 1
 
 
-def _passes(run: Run, site: Site, model: Model, ratio: jax.Array, setting: Setting) -> jax.Array:
+def _passes(
+    run: Run, site: Site, model: Model, ratio: jax.Array, tie: jax.Array, setting: Setting
+) -> jax.Array:
     old, test = run.monitor, run.test
     # Kantorovich's condition: the Hessian still holds where the Newton steps have led.
     holds = (model.curvature > MUCH * test.distance) | (test.distance == 0) | (old.failures > 0)
     holds |= (old.futile_steps > 0) & (model.curvature <= site.flatness)  # Flat for a second time.
-    has_tried = setting.steers or old.quiet_steps > old.waited_steps
-    passes = holds & (model.is_precise | (model.is_within_noise & has_tried))
+    has_tried = old.quiet_steps > old.waited_steps
+    if setting.automatic:  # Only the whole Hessian has its short Newton steps taken.
+        has_tried = model.is_whole | ~(model.decrement > tie) | (old.failures > 0)
+    # At a singular minimum no probe is local, and the narrowest must do.
+    is_local = ~trees.some(test.check.misses)
+    is_precise = model.is_precise & (is_local | (old.failures == 0))
+    passes = holds & (is_precise | (model.is_within_noise & has_tried & is_local))
     if not setting.may_be_noisy:
         return passes
     return jnp.where(run.noisy, withstands_noise(ratio) & ~test.is_refuted, passes)
@@ -43,6 +54,17 @@ def _is_level(run: Run, site: Site, model: Model, tie: jax.Array) -> jax.Array:
     return jnp.maximum(model.decrement, slope / MUCH**2) <= tie
 
 
+def _jumps(run: Run, site: Site) -> jax.Array:
+    """Whether a gradient component that matters to the value changes out of proportion."""
+    rounding = values.rounding_of(run.best.objective)
+
+    def on_block(misses: jax.Array, g: jax.Array, resolution: jax.Array, h: Any) -> jax.Array:
+        return misses & ~is_settled(g, resolution) & ~(jnp.abs(g) * h <= rounding)
+
+    inputs = (run.test.check.misses, site.gradient, run.test.resolution, site.spacing)
+    return trees.some(jax.tree.map(on_block, *inputs))
+
+
 def _long_part(site: Site, model: Model) -> tuple[jax.Array, Packed, jax.Array]:
     """The Newton step's length, the variables that it moves far, and the most that one gains."""
     shares = jax.tree.map(lambda p, size: jnp.abs(p) / size, model.newton, site.magnitudes)
@@ -52,12 +74,26 @@ def _long_part(site: Site, model: Model) -> tuple[jax.Array, Packed, jax.Array]:
     return length, moves_far, trees.max_abs(gains)
 
 
+def _voided_if(is_void: jax.Array, run: Run, reach: Packed) -> Run:
+    """With new lengths, and without all that was measured by the old ones."""
+    old = run.monitor
+    anew = old._replace(
+        reach=reach,
+        void_tests=old.void_tests + 1,
+        record=jnp.full_like(old.record, jnp.finfo(old.record.dtype).max),
+        tests=jnp.zeros_like(old.tests),
+        failures=jnp.zeros_like(old.failures),
+        promise=jnp.zeros_like(old.promise),
+    )
+    return values.forgotten_if(is_void, run._replace(monitor=trees.select(is_void, anew, old)))
+
+
 def concluded(
     run: Run, site: Site, model: Model, escaped: Any, tie: jax.Array, setting: Setting
 ) -> Run:
     old, test, ratio = run.monitor, run.test, excess(site.gradient, run.test)
     is_bracketed = ratio <= 1
-    passes = _passes(run, site, model, ratio, setting) & is_bracketed & ~escaped
+    passes = _passes(run, site, model, ratio, tie, setting) & is_bracketed & ~escaped
 
     is_exact = ~run.noisy
     judges = is_exact if setting.retreats else False
@@ -68,11 +104,14 @@ def concluded(
     futile_steps = trees.masked(creeps, old.futile_steps + old.waited_steps + test.turns)
     is_last = (is_stuck & (old.failures >= LAST_RUNG)) | (futile_steps > monitor.MOST_FUTILE)
 
+    jumps = _jumps(run, site)
     # On an asymptote the Newton step stays long, although the fall that it promises fades.
-    is_level = _is_level(run, site, model, tie) & is_exact & ~passes
+    is_level = _is_level(run, site, model, tie) & is_exact & ~passes & ~jumps
     length, moves_far, promise = _long_part(site, model)
     fades = promise * MUCH < old.promise * jnp.minimum(length, 1) ** 2
-    is_flat = is_level & (is_last | fades)
+    # With a least value of 0 the values feel any step, even when the gradient is only rounding.
+    is_rounding = ratio * site.relative_spacing <= precision(setting.layout)
+    is_flat = (is_level & (is_last | fades)) | (is_last & is_rounding & is_exact & ~passes)
     flat = jax.tree.map(lambda f, far: (f & is_exact) | (is_flat & far), model.flat, moves_far)
 
     counts = old._replace(
@@ -85,7 +124,18 @@ def concluded(
         failures=old.failures + is_stuck.astype(jnp.int32),
         promise=trees.masked(is_level, jnp.maximum(old.promise, promise)),
     )
+    finding = Finding(
+        passes | is_flat,
+        jumps | (is_bracketed & (ratio * MUCH > 1)),
+        flat,
+        jnp.logical_not(model.is_whole),
+    )
+    judged = run._replace(monitor=counts)
+    if setting.automatic:
+        is_clear = passes & ~trees.some(flat) & (model.curvature > _WELL_CONDITIONED)
+        reach, is_void = remeasure.remeasured(run, site, model, is_clear, setting)
+        judged, is_last = _voided_if(is_void, judged, reach), is_last & ~is_void
+        finding = finding._replace(is_stationary=finding.is_stationary & ~is_void)
     next_x = trees.select(test.distance > 0, run.best.x, run.next_x)
-    run = run._replace(monitor=counts, test=blank_test(site.x), next_x=next_x)
-    finding = Finding(passes | is_flat, is_bracketed & (ratio * MUCH > 1), flat)
-    return status.after_test(run, finding, is_last, setting)
+    judged = judged._replace(test=blank_test(site.x), next_x=next_x)
+    return status.after_test(judged, finding, is_last, setting)

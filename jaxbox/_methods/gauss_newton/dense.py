@@ -13,7 +13,7 @@ from jaxbox._linalg import factors, jacobians
 from jaxbox._methods.gauss_newton.model import Residuals, Solution, Undamped, weighted
 
 # In ulps: the part of a column that others must leave unexplained, and a residual's error.
-_INDEPENDENCE, _ROUNDINGS = 30, 2
+_INDEPENDENCE, _HIDDEN_DEPENDENCE, _ROUNDINGS = 30, 10, 2
 _NEGLIGIBLE_SHARE_OF_ERROR = {4: 3e-5, 8: 2e-8}
 _RADIUS_SLACK, _MOST_DAMPINGS = 1.1, 30
 
@@ -115,6 +115,10 @@ class DenseModel:
 
         pivots = jnp.abs(factors.diagonal(factor)[:-1])
         dependent = undamped & free & (pivots < _INDEPENDENCE * info.eps * self.norms)
+        # Without pivoting, a pivot is large if its variable has a small part in the dependence.
+        growth = jnp.max(jnp.abs(inverse) * self.norms[:, None], axis=0) * info.eps
+        is_hidden = undamped & free & (growth * _HIDDEN_DEPENDENCE > 1) & ~jnp.any(dependent)
+        dependent |= is_hidden & (jnp.arange(len(free)) == jnp.argmax(is_hidden))
         again = jnp.any(dependent)
         squares = trees.project(jnp.square(basis[:-1, : len(step)]), self.factor.negligible**2)
         is_stationary = jnp.all(jnp.square(factor[:-1, -1]) <= squares)

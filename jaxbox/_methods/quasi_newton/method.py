@@ -50,7 +50,7 @@ def _judged(
     # No step at all, as from a stationary point, teaches nothing and leaves the radius as it is.
     tried, info = fast & (old.length + secant.length > 0), jnp.finfo(old.length.dtype)
     length = jnp.where(old.length > 0, old.length, old.radius)
-    length = jnp.where(starts, radius.first(hints.has_values), length)
+    length = jnp.where(starts, radius.FIRST, length)
     longest, growth = jnp.maximum(length, secant.length), radius.growth(secant)
     longer = radius.grown(old.radius, growth * longest, hints.has_values)
     limit = jnp.where(tried, jnp.where(accepted, longer, radius.cut(secant) * length), old.radius)

@@ -7,14 +7,10 @@ import jax.numpy as jnp
 
 from jaxbox._methods.quasi_newton.secant import Secant
 
-_FIRST, _FIRST_WITH_VALUES = 0.01, 0.3
+FIRST = 0.01
+"""Short, so that the first step stays in the well of the start. The next may be far longer."""
 _LEAST_GROWTH, _CONCAVE_GROWTH, MOST_GROWTH = 2.0, 10.0, 100.0
 _MOST_CUT = 0.1
-
-
-def first(has_values: Any) -> jax.Array:
-    """Gradients alone cannot see a hill that a step has crossed, so they must feel their way."""
-    return jnp.where(has_values, _FIRST_WITH_VALUES, _FIRST)
 
 
 def growth(secant: Secant) -> jax.Array:

@@ -125,6 +125,7 @@ class Stepping:
             code,
             finding.is_stationary,
             finding.is_at_kink,
+            finding.is_partial,
             self.undetermined,
             -1,
             best.objective,

@@ -1,0 +1,1 @@
+"""Problems that no one chose: do solves keep the promises of the manual?"""

@@ -1,0 +1,128 @@
+"""Judges an answer in float64 and plain units, with NumPy and SciPy alone."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.optimize
+
+from benchmarks.drawn.problems import FAMILIES, Data, Drawn, coordinates, weighted
+
+RIGHT, AT_KINK, MISLABELLED, DOUBTED, FAILED, SILENT, OUTSIDE = OUTCOMES = (
+    "right",
+    "stalls at a kink, says so",
+    "right, but a redundancy is unmarked",
+    "right, but doubted",
+    "wrong, says so",
+    "silently wrong",
+    "left the box",
+)
+# In u: how far from the answer a restart looks, and the error of an answer that is still right.
+_NEIGHBOURHOOD, _ERROR = 0.3, {4: 1e-3, 8: 1e-6}
+# Relative to each variable, as in `docs/stopping.md`.
+_PRECISION = {4: 3.6e-6, 8: 3.7e-11}
+# The least curvature on the free variables, over the greatest or 1.
+_REDUNDANT, _WELL_CONDITIONED = 1e-8, 1e-3
+_MOST_EXAMINED = 100
+_CLEAR_ULPS = 16
+"""The least fall in the value that is clear, as in `docs/quasi-newton.md`."""
+
+
+class End(NamedTuple):
+    x: np.ndarray
+    success: bool
+    is_marked: bool
+    message: str
+    gradients: int
+    left_the_box: bool
+
+
+def _widened(data: Data) -> Data:
+    return Data(*(a.astype(float) if a.dtype.kind == "f" else a for a in data))
+
+
+def plain(x: np.ndarray, data: Data) -> np.ndarray:
+    return x.astype(float) / data.units.astype(float) - data.centre.astype(float)
+
+
+def smooth_part(u: np.ndarray, data: Data) -> tuple[np.ndarray, np.ndarray]:
+    """The value without the kinks and the constant, and its gradient by a complex step."""
+    y, z = coordinates(np, u, data)
+    z, family = z + 1e-100j, list(FAMILIES.values())[data.family]
+    with np.errstate(all="ignore"):
+        terms = sum(r * r / 2 for r in weighted(np, family(np, z), z, data))
+        slopes = terms.imag * 1e100
+        slopes[..., :-1] += 2 * data.bend * y[..., :-1] * slopes[..., 1:]
+        return terms.real.sum(-1), slopes @ data.rotation
+
+
+def _value(u: np.ndarray, data: Data) -> float:
+    return smooth_part(u, data)[0] + data.kink @ np.abs(u - data.kink_at)
+
+
+def _restarted(u: np.ndarray, lower: np.ndarray, upper: np.ndarray, data: Data) -> np.ndarray:
+    """Where L-BFGS-B ends, from beside `u`. Each kink becomes a bound, by u = kink_at + p − q."""
+    size, kinked = len(u), np.flatnonzero(data.kink)
+    at = np.where(data.kink > 0, data.kink_at, 0)
+
+    def split(above: np.ndarray, below: np.ndarray) -> np.ndarray:
+        p = np.where(data.kink > 0, np.maximum(above - at, 0), above)
+        return np.concatenate([p, np.maximum(at - below, 0)[kinked]])
+
+    def joined(v: np.ndarray) -> np.ndarray:
+        return at + v[:size] - np.bincount(kinked, v[size:], size)
+
+    def value_and_gradient(v: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = smooth_part(joined(v), data)
+        slopes = np.concatenate([data.kink, data.kink[kinked]])
+        return value + slopes @ v, np.concatenate([gradient, -gradient[kinked]]) + slopes
+
+    lower, upper = np.maximum(lower, u - _NEIGHBOURHOOD), np.minimum(upper, u + _NEIGHBOURHOOD)
+    start = np.clip(u + 1e-3 * np.random.default_rng(0).standard_normal(size), lower, upper)
+    bounds = scipy.optimize.Bounds(split(lower, upper), split(upper, lower))
+    options = {"ftol": 0, "gtol": 1e-10, "maxfun": 500}
+    end = scipy.optimize.minimize(
+        value_and_gradient, split(start, start), jac=True, bounds=bounds, options=options
+    )
+    return joined(end.x)
+
+
+def _least_curvature(u: np.ndarray, free: np.ndarray, data: Data) -> float:
+    moves = 1e-5 * np.eye(len(u))[free]
+    changes = smooth_part(u + moves, data)[1] - smooth_part(u - moves, data)[1]
+    hessian = changes[:, free] / 2e-5
+    curvatures = np.linalg.eigvalsh((hessian + hessian.T) / 2)
+    return curvatures.min(initial=np.inf) / curvatures.max(initial=1)
+
+
+def outcome_of(problem: Drawn, end: End) -> str:
+    if end.left_the_box or not np.all((problem.lower <= end.x) & (end.x <= problem.upper)):
+        return OUTSIDE
+    data, dtype = _widened(problem.data), problem.x0.dtype
+    u, lower, upper = (plain(x, data) for x in (end.x, problem.lower, problem.upper))
+    is_plain, lowest = end.success and not end.is_marked, _restarted(u, lower, upper, data)
+
+    # Along a redundancy an answer may lie far out, where the dtype has few digits left for u.
+    is_redundant = problem.traits["shape"] == "redundant"
+    rounding = _PRECISION[dtype.itemsize] * (np.abs(data.centre) + np.abs(u) * is_redundant + 1)
+    slack = _ERROR[dtype.itemsize] ** 2 + rounding @ rounding
+    slack += _CLEAR_ULPS * np.finfo(dtype).eps * _value(lowest, data)
+    slack += rounding @ (np.abs(smooth_part(lowest, data)[1]) + data.kink)
+    near = 10 * _ERROR[dtype.itemsize]
+    is_at_kink = np.any((data.kink > 0) & (np.abs(u - data.kink_at) < near + rounding))
+    if is_at_kink and "may not be smooth" in end.message:
+        return AT_KINK
+    if not _value(u, data) - _value(lowest, data) <= slack:
+        return SILENT if is_plain else FAILED
+    if is_at_kink:
+        return RIGHT if is_plain else DOUBTED
+
+    # A variable on a bound that its gradient does not press on may count as free, or as not.
+    inside = (np.minimum(u, lowest) > lower + near) & (np.maximum(u, lowest) < upper - near)
+    unpressed = inside | (np.abs(smooth_part(lowest, data)[1]) < near)
+    if not end.success:
+        return DOUBTED
+    if end.is_marked:
+        return DOUBTED if _least_curvature(lowest, unpressed, data) > _WELL_CONDITIONED else RIGHT
+    is_excused = unpressed.sum() > _MOST_EXAMINED and "partial" in end.message
+    is_flat = _least_curvature(lowest, inside, data) < _REDUNDANT
+    return MISLABELLED if is_flat and not is_excused else RIGHT

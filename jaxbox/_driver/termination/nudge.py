@@ -1,0 +1,66 @@
+"""Keeps a least-squares run off saddles, which a Jacobian cannot show.
+
+Gauss-Newton steps lead away from a saddle, so only symmetry or a bound can hold a run there.
+Each step is therefore disturbed, while it is long enough for that to cost little.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxbox._box import geometry
+from jaxbox._core import trees
+from jaxbox._driver.run import Run, Setting
+from jaxbox._driver.termination import scales
+
+_SHARE = 0.1
+"""The most that a nudge is of the step."""
+
+
+def _least_gain(run: Run, setting: Setting) -> jax.Array:
+    """That of a step which is disturbed."""
+    return scales.relative_spacing(setting.layout) ** 2 * run.best.objective
+
+
+def is_unproven(run: Run, setting: Setting) -> jax.Array:
+    """Whether no step was disturbed, or a bound holds a variable that the gradient does not."""
+    limit = scales.relative_spacing(setting.layout) * run.method.size
+
+    def is_held(x: Any, g: Any, norm: Any, low: Any, high: Any) -> jax.Array:
+        return ((x == low) != (x == high)) & (jnp.abs(g) < limit * norm)
+
+    held = jax.tree.map(is_held, run.best.x, run.best.gradient, run.method.norms, *setting.box)
+    began_here = run.ceiling - run.best.objective <= _least_gain(run, setting)
+    return (began_here | trees.some(held)) & (run.monitor.void_tests == 0) & (limit > 0)
+
+
+def was_forced(run: Run) -> jax.Array:
+    """Whether the point just evaluated was nudged from an unproven solution."""
+    return (run.monitor.void_tests > 0) & (run.monitor.waited_steps == 0)
+
+
+def nudged(run: Run, is_forced: jax.Array, setting: Setting) -> Run:
+    """Disturbs the next point. If that `is_forced`, the run goes on from it, though higher."""
+    method, monitor, value = run.method, run.monitor, run.best.objective
+    rest = jnp.sqrt(2 * jnp.maximum(value - method.linearisation.decrement, 0))
+    is_long = method.verdict.accepted & (method.predicted > _least_gain(run, setting))
+    share = _SHARE * scales.relative_spacing(setting.layout) / trees.size(run.next_x) ** 0.5
+    length = trees.masked(is_forced | is_long, share * rest)
+
+    def step_of(x: jax.Array, norm: jax.Array, low: Any, high: Any) -> jax.Array:
+        step = trees.finite_part(trees.pseudorandom(x, jnp.int32(x.size)) * (length / norm))
+        inward = jnp.where(x == low, jnp.abs(step), -jnp.abs(step))
+        return jnp.where((x == low) | (x == high), trees.masked(is_forced, inward), step)
+
+    step = jax.tree.map(step_of, run.next_x, method.norms, *setting.box)
+    lifted = lambda limit: jnp.where(is_forced, jnp.maximum(limit, 2 * value), limit)
+    return run._replace(
+        next_x=geometry.land(run.next_x, step, setting.box, setting.layout),
+        ceiling=lifted(run.ceiling),
+        values=run.values._replace(level=lifted(run.values.level)),
+        monitor=monitor._replace(
+            void_tests=monitor.void_tests + is_forced.astype(jnp.int32),
+            waited_steps=trees.masked(~is_forced, monitor.waited_steps),
+        ),
+    )

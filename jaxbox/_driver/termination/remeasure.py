@@ -1,0 +1,86 @@
+"""Whether a test's lengths suited the point. If not, the test is void, and the next has better.
+
+A first test takes its lengths from the steps that led to the point. Its probes then give the
+curvatures, and so the point's own lengths (Gill, Murray and Wright choose intervals likewise).
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxbox._core import trees
+from jaxbox._core.packing import Packed
+from jaxbox._driver.run import Run, Setting
+from jaxbox._driver.termination import differences, scales
+from jaxbox._driver.termination.differences import Model, Site
+from jaxbox._driver.termination.scales import MUCH
+
+_WORTHWHILE = 3
+"""The least factor on a length that is worth another test."""
+_MOST_GUESSES = 6
+"""The void tests after which lengths only shrink, to a floor. So the tests come to an end."""
+_MOST_VOID = 30
+
+
+class _Variable(NamedTuple):
+    reach: Any
+    x: Any
+    magnitude: Any
+    spacing: Any
+    own: Any
+    coupled: Any
+    least: Any
+    is_measured: Any
+
+
+def _may_narrow(run: Run, site: Site) -> jax.Array:
+    """Whether the check failed because probes were too wide, and not because they were rough.
+
+    A rough gradient cannot settle. After a void test the lengths are the likelier cause anyway.
+    """
+    monitor, test = run.monitor, run.test
+    is_rough = lambda misses, g, resolution: misses & ~differences.is_settled(g, resolution)
+    rough = jax.tree.map(is_rough, test.check.misses, site.gradient, test.resolution)
+    is_to_blame = ~trees.some(rough) | (monitor.void_tests > 0)
+    return trees.some(test.check.misses) & is_to_blame & (monitor.failures == 0)
+
+
+def remeasured(
+    run: Run, site: Site, model: Model, is_clear: jax.Array, setting: Setting
+) -> tuple[Packed, jax.Array]:
+    """The reach for the next test, and whether this one is void.
+
+    A test `is_clear` if it has found a well-conditioned minimum, which wider probes cannot better.
+    """
+    monitor, resolution, layout = run.monitor, run.test.resolution, setting.layout
+    narrowest, may_guess = scales.narrowest_width(layout), monitor.void_tests < _MOST_GUESSES
+    may_narrow, may_widen = _may_narrow(run, site), may_guess & ~is_clear
+
+    def on_block(*fields: Any) -> tuple[jax.Array, jax.Array]:
+        v = _Variable(*fields)
+        x, width = jnp.abs(v.x), v.spacing / site.relative_spacing
+        least = jnp.where((v.least > 0) | may_guess, v.least, jnp.inf)
+        is_borrowed = v.magnitude > jnp.maximum(jnp.maximum(v.own, MUCH * least), x)
+        own = jnp.maximum(narrowest**0.5 / _WORTHWHILE * v.own, least)
+
+        narrower = jnp.maximum(jnp.maximum(width / MUCH**2, narrowest * v.own), least)
+        wider = jnp.where(v.coupled < jnp.inf, narrowest * v.coupled, v.own)
+        is_wide = may_narrow & (narrower * _WORTHWHILE < width)
+        is_narrow = may_widen & (wider > _WORTHWHILE * width)
+        width = jnp.where(is_wide, narrower, wider)
+
+        # The inverse of `scales.magnitudes_and_widths`.
+        reach = jnp.where(is_borrowed, own * MUCH, width * jnp.where(width < x, 1 / MUCH, MUCH))
+        changes = v.is_measured & (is_borrowed | is_wide | is_narrow)
+        return jnp.where(changes, reach, v.reach), changes
+
+    roots = jax.tree.map(lambda r, h: jnp.sqrt(r) / jnp.sqrt(h), resolution, site.spacing)
+    own = scales.own_lengths(site.x, roots, jnp.sqrt(jnp.abs(run.best.objective)), layout)
+    measured = jax.tree.map(lambda free, r: free & (r > 0), site.free, resolution)
+    if setting.scale is not None:  # What the user has stated stands.
+        measured = jax.tree.map(lambda known, given: known & ~(given > 0), measured, setting.scale)
+    lengths = site.magnitudes, site.spacing, own, model.coupled, scales.least_lengths(run, layout)
+    found = jax.tree.map(on_block, monitor.reach, site.x, *lengths, measured)
+    reach, changes = trees.unzip(found, site.x)
+    return reach, trees.some(changes) & (monitor.void_tests < _MOST_VOID)
