@@ -91,6 +91,24 @@ def criticality(
     return chi_norm(layout.pack(grads), layout.pack(params), box)
 
 
+def _least_step(dtype: Any) -> float:
+    """XLA flushes subnormals to zero, except those of float16, which it computes in float32."""
+    info = jnp.finfo(dtype)
+    return float(info.smallest_subnormal if dtype == jnp.float16 else info.tiny)
+
+
+def _representable(step: jax.Array, dtype: Any) -> jax.Array:
+    """A nearby step that a cast to `dtype` leaves as it is, still in its own dtype."""
+    if dtype == step.dtype:
+        return step
+    step, least = trees.rounded(step, dtype), _least_step(dtype)
+    if least < float(jnp.finfo(step.dtype).tiny) * 2:
+        return step
+    # Below its normal numbers `dtype` has fewer digits, which `trees.rounded` does not know.
+    is_subnormal = jnp.abs(step) < float(jnp.finfo(dtype).tiny)
+    return jnp.where(is_subnormal, jnp.round(step / least) * least, step)
+
+
 def feasible_updates(steps: Tree, params: Tree, box: Box, like: Tree) -> Tree:
     """Cuts `steps` to the box and rounds them to the dtypes of `like`.
 
@@ -100,11 +118,12 @@ def feasible_updates(steps: Tree, params: Tree, box: Box, like: Tree) -> Tree:
 
     def on_leaf(step: jax.Array, x: jax.Array, low: Any, high: Any, other: Any) -> jax.Array:
         dtype = jnp.result_type(other)
-        rounded = lambda value: value if dtype == value.dtype else trees.rounded(value, dtype)
-        step = rounded(_clip(step, low - x, high - x))
-        landing, ulp = x + step, jnp.abs(step) * float(jnp.finfo(dtype).eps)
+        step = _representable(_clip(step, low - x, high - x), dtype)
+        # Near underflow the product is flushed to zero, and would correct nothing.
+        ulp = at_least(jnp.abs(step) * float(jnp.finfo(dtype).eps), _least_step(dtype))
+        landing = x + step
         step = jnp.where(landing < low, step + ulp, jnp.where(landing > high, step - ulp, step))
-        return rounded(step).astype(dtype)
+        return _representable(step, dtype).astype(dtype)
 
     return jax.tree.map(on_leaf, steps, params, *box, like)
 

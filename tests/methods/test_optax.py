@@ -236,3 +236,59 @@ def test_a_methods_own_type_error_is_not_taken_for_a_call_for_values(chained):
     method = optax.chain(optax.identity(), method) if chained else method
     with pytest.raises(TypeError, match="has no len"):
         jaxbox.minimize(jnp.sum, jnp.zeros(2), 0, 1, method=method)
+
+
+def dtype_pairs(quick):
+    """Of the parameters and their gradients."""
+    pairs = [(kind, kind) for kind in ("float16", "bfloat16", "float32", "float64")]
+    pairs += [("float32", "float16"), ("float32", "bfloat16"), ("float64", "float32")]
+    pairs += [("float16", "float32"), ("bfloat16", "float32")]
+    return [pytest.param(*pair, marks=() if quick else pytest.mark.slow) for pair in pairs]
+
+
+def assert_stays_in_boxes_near_underflow(make, kind, grads_kind, beside=()):
+    """Half of the boxes are mirrored. Most gradients push towards zero, and so onto a bound."""
+    rng, size = np.random.default_rng(0), 4000
+    info = min(jnp.finfo(kind), jnp.finfo(grads_kind), key=lambda info: info.maxexp)
+    least = float(info.smallest_subnormal if info.dtype == "float16" else info.tiny)
+    near = least * 2 ** rng.uniform(0, info.nmant + 4, size)
+    far = near * (1 + 2 ** rng.uniform(-4, info.nmant + 4, size))
+    signs = rng.choice([-1, 1], size)
+    ends = np.stack([near * (rng.random(size) < 0.9), far]) * signs
+    lower, upper = np.sort(ends.astype(jnp.dtype(kind)), 0)
+    x = (signs * rng.uniform(near, far)).astype(jnp.dtype(kind)).clip(lower, upper)
+    pushes = signs * rng.normal(2, 2, (6, size))
+
+    @jax.jit
+    def path(x, lower, upper):
+        optimiser = make([lower, *[None] * len(beside)], [upper, *[None] * len(beside)])
+
+        def step(carry, push):
+            params, state = carry
+            value_fn = lambda params: jnp.sum(push * params[0]).astype(params[0].dtype)
+            grads, value = [push, *beside], value_fn(params)
+            updates, state = optimiser.update(grads, state, params, value=value, value_fn=value_fn)
+            params = optax.apply_updates(params, updates)
+            return (params, state), params[0]
+
+        params = [x, *beside]
+        return jax.lax.scan(step, (params, optimiser.init(params)), pushes.astype(grads_kind))[1]
+
+    found = np.asarray(path(x.astype(lower.dtype), lower, upper)).astype(float)
+    assert ((lower.astype(float) <= found) & (found <= upper.astype(float))).all()
+    return found, x.astype(float)
+
+
+@pytest.mark.parametrize(("kind", "grads_kind"), dtype_pairs(quick=True))
+@pytest.mark.parametrize("beside", [(), (np.ones(1),)], ids=["alone", "beside float64"])
+@pytest.mark.usefixtures("x64")
+def test_steps_land_in_a_box_near_underflow(kind, grads_kind, beside):
+    found, start = assert_stays_in_boxes_near_underflow(kept_sgd, kind, grads_kind, beside)
+    assert np.mean((found != start).any(0)) > 0.8
+
+
+@every_maker
+@pytest.mark.parametrize(("kind", "grads_kind"), dtype_pairs(quick=False))
+@pytest.mark.usefixtures("x64")
+def test_every_method_lands_in_a_box_near_underflow(make, kind, grads_kind):
+    assert_stays_in_boxes_near_underflow(make, kind, grads_kind)
