@@ -18,6 +18,11 @@ def _is_data(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array | int | float | complex) and not isinstance(leaf, bool)
 
 
+def _is_column(leaf: Any) -> bool:
+    """Whether it is another library's array. A Ref looks like one, but must not be copied."""
+    return not isinstance(leaf, jax.Ref) and is_foreign_array(leaf)
+
+
 def _is_plain(node: Any) -> bool:
     return isinstance(node, tuple | list | dict)
 
@@ -84,7 +89,7 @@ def converted(
             return _converted(call, function, args, *inputs)
         except (TypeError, ValueError):
             # Only now, since a function that can take a pandas column may use its own methods.
-            if not any(map(is_foreign_array, jax.tree.leaves(args))):
+            if not any(map(_is_column, jax.tree.leaves(args))):
                 raise
-        plain = jax.tree.map(lambda x: np.asarray(x) if is_foreign_array(x) else x, args)
+        plain = jax.tree.map(lambda x: np.asarray(x) if _is_column(x) else x, args)
         return _converted(call, function, plain, *inputs)

@@ -16,6 +16,10 @@ from jaxbox._core import internals, meshes
 # With more literals than this, equal ones share an argument.
 _MOST_SEPARATE_LITERALS = 64
 _TAKE_INTEGER_DATA = (primitives.convert_element_type_p, primitives.random_seed_p)
+_USES_A_REF = (
+    "The function uses a `jax.Ref` from outside it, but a solve needs a pure function, which it "
+    "may evaluate any number of times. Read the Ref before the call, and pass `ref[...]` in `args`."
+)
 
 
 class _Lifter:
@@ -111,5 +115,7 @@ def trace(
 ) -> tuple[Program, list[Any]]:
     """The program and its constants. `sources` are the user's objects that `function` uses."""
     closed, output = jax.make_jaxpr(function, return_shape=True)(*examples)
+    if any(isinstance(v.aval, jax.ref.AbstractRef) for v in internals.opened(closed)[0].constvars):
+        raise TypeError(_USES_A_REF)
     jaxpr, constants = _lifted(closed)
     return Program(jaxpr, jax.tree.structure(output), sources), constants

@@ -143,3 +143,34 @@ def test_ordinary_data_pass_in_silence(recwarn):
     with jax.enable_x64():
         traced_only(lambda p, data: jnp.sum(p[0] * data), days)
     assert not recwarn.list
+
+
+REF_SOLVERS = {
+    "minimize": lambda f, args: jaxbox.minimize(
+        lambda *a: jnp.sum(f(*a) ** 2), jnp.ones(2), args=args, method=PLAIN
+    ),
+    "grad_fn": lambda f, args: jaxbox.minimize(None, jnp.ones(2), args=args, grad_fn=f),
+    "least_squares": lambda f, args: jaxbox.least_squares(f, jnp.ones(2), args=args),
+}
+REF_USES = {
+    "closed over": lambda ref: (lambda x: x - ref[...], ()),
+    "in args": lambda ref: (lambda x, ref: x - ref[...], (ref,)),
+    "in a tree": lambda ref: (lambda x, data: x - data["target"][...], ({"target": ref},)),
+    "in a jit": lambda ref: (jax.jit(lambda x: x - ref[...]), ()),
+    "in a loop": lambda ref: (lambda x: jax.lax.fori_loop(0, 2, lambda i, x: x - ref[i], x), ()),
+    "written": lambda ref: (lambda x: (jax.ref.addupdate(ref, ..., jnp.ones(2)), x)[1], ()),
+}
+
+
+@pytest.mark.parametrize("solve", REF_SOLVERS.values(), ids=REF_SOLVERS)
+@pytest.mark.parametrize("use", REF_USES.values(), ids=REF_USES)
+def test_a_ref_is_refused_with_a_remedy(solve, use):
+    call = lambda ref: solve(*use(ref)).x
+    for run in (call, jax.jit(call)):
+        with pytest.raises(TypeError, match=r"`jax\.Ref`.*`ref\[\.\.\.\]` in `args`"):
+            run(jax.new_ref(jnp.array([3.0, 4.0])))
+
+
+def test_the_remedy_for_a_ref_works():
+    ref = jax.new_ref(jnp.array([3.0, 4.0]))
+    assert_allclose(REF_SOLVERS["minimize"](jnp.subtract, (ref[...],)).x, [3, 4], rtol=1e-3)
