@@ -14,8 +14,10 @@ import optax
 import jaxbox
 from benchmarks.common import best_times, compile_timed, geometric_mean, print_table, run_sections
 from benchmarks.problems.training import MOST_STEPS, TASKS, Task, start_of, trained
+from benchmarks.problems.training_flax import TUNED_ON, UNSEEN
 
 SEEDS, BUDGETS, RATES = 3, (500, MOST_STEPS), 10 ** np.arange(-4, 2.1, 0.5)
+FLAX_RATES = RATES[RATES <= 1]
 PEERS = {"Prodigy": optax.contrib.prodigy, "DoG": optax.contrib.dog}
 
 
@@ -41,34 +43,47 @@ def _kept(task: Task) -> Any:
     return jaxbox.keep_in_box(task.lower, task.upper)
 
 
-def _ratios(task: Task) -> dict[str, np.ndarray]:
+def _best_losses(task: Task, rates: np.ndarray) -> dict[str, np.ndarray]:
+    """For each optimiser, the loss at each budget."""
     boxed = lambda optimiser: optax.chain(optimiser, _kept(task))
-    adam = _losses(task, lambda rate: boxed(optax.adam(rate)))
+    adam_on = lambda task: _losses(task, lambda rate: boxed(optax.adam(rate)))
+    adam = adam_on(task)
+    # A spike freezes Adam too, which would flatter every ratio.
+    calm = adam_on(task._replace(spike=None)) if task.spike else adam
     free = lambda rate: boxed(optax.contrib.schedule_free_adamw(rate))
     auto = jaxbox.astr1b(task.lower, task.upper, learning_rate="auto")
-    runs = {"auto": (_losses(task, lambda _: auto), [0]), "Adam at 1e-3": (adam, [1e-3])}
+    runs = {"tuned": (calm, rates), "auto": (_losses(task, lambda _: auto), [0])}
+    runs["Adam at 1e-3"] = adam, [1e-3]
     for name, peer in PEERS.items():
         runs[name] = _losses(task, lambda _, peer=peer: boxed(peer())), [0]
-    runs["schedule-free, tuned"] = _losses(task, free, at_average=True), RATES
+    runs["schedule-free, tuned"] = _losses(task, free, at_average=True), rates
 
     def best(run: Callable[..., np.ndarray], rates: Any) -> np.ndarray:
         mean = lambda rate, steps: np.exp(np.log(run(np.float32(rate), steps)).mean())
         return np.array([min(mean(rate, steps) for rate in rates) for steps in BUDGETS], float)
 
-    tuned = best(adam, RATES)
-    return {name: best(*run) / tuned for name, run in runs.items()}
+    return {name: best(*run) for name, run in runs.items()}
 
 
 def on_losses() -> None:
     """The full loss after 500 / 3,000 steps, over that of Adam at its best rate."""
     rows, columns = [], collections.defaultdict(list)
-    for name, make in TASKS.items():
-        ratios = _ratios(make())
-        rows.append([name, *(pair.tolist() for pair in ratios.values())])
-        for solver, pair in ratios.items():
-            columns[solver].append(pair)
-    means = ([geometric_mean(column) for column in np.transpose(c)] for c in columns.values())
-    print_table(["", *columns], [*rows, ["geometric mean", *means]])
+    for name, make in (TASKS | TUNED_ON | UNSEEN).items():
+        losses = _best_losses(make(), RATES if name in TASKS else FLAX_RATES)
+        tuned = losses.pop("tuned")
+        for solver, pair in losses.items():
+            columns[solver].append(pair / tuned)
+        ratios = (column[-1].tolist() for column in columns.values())
+        rows.append([f"{name} (unseen)" if name in UNSEEN else name, tuned.tolist(), *ratios])
+        jax.clear_caches()
+
+    def summary(label: str, reduce: Callable[..., float], first: int = 0) -> list[Any]:
+        pairs = (np.transpose(column[first:]) for column in columns.values())
+        return [label, "", *([float(reduce(ratios)) for ratios in pair] for pair in pairs)]
+
+    rows.append(summary("geometric mean, unseen", geometric_mean, -len(UNSEEN)))
+    rows += [summary("geometric mean, all", geometric_mean), summary("worst", np.max)]
+    print_table(["", "tuned Adam's loss", *columns], rows)
 
 
 def _step(optimiser: Any, params: Any, state: Any, grads: Any) -> tuple[Any, Any]:
