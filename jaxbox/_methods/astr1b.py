@@ -48,9 +48,11 @@ def _tamed(measure: jax.Array) -> jax.Array:
 def measure_of(point: Point, use_chi: bool | jax.Array, scales: Packed | None = None) -> Packed:
     """χ = |g| · min(distance to the bound, 1), with that distance in `scales`; or just |g|."""
 
-    def on_leaf(g: jax.Array, x: jax.Array, low: Any, high: Any, scale: Any = None) -> jax.Array:
-        down, up = (x - low, x - high) if scale is None else ((x - low) / scale, (x - high) / scale)
-        signed_distance = jnp.where(g > 0, at_most(down, 1), at_least(up, -1))
+    def on_leaf(g: jax.Array, x: jax.Array, low: Any, high: Any, scale: Any = 1) -> jax.Array:
+        # Cut before the division, whose derivative at an infinite distance is NaN.
+        signed_distance = jnp.where(g > 0, at_most(x - low, scale), at_least(x - high, -scale))
+        if scales is not None:
+            signed_distance /= scale
         return _tamed(jnp.where(use_chi, g * signed_distance, jnp.abs(g)))
 
     given = () if scales is None else (scales,)
@@ -167,7 +169,9 @@ def astr1b(
         if is_automatic:
             if (value := extra_args.get("value")) is not None:
                 radius_state = automatic_rate.sized_by_value(radius_state, point, iteration, value)
-            measure_in = lambda point, scales: measure_of(point, use_chi, scales)
+            measure_in = lambda point, scales: measure_of(
+                point, use_chi, scales if use_chi else None
+            )
             rules = measure_in, None if first_order else within
             proposal, radius_state = automatic_rate.step(radius_state, point, iteration, *rules)
         else:
