@@ -185,4 +185,4 @@ TUNED_ON = _named(
     attention, experts, deep_experts, transformer, sparse_table, spike, adapters, noisy_zeros
 )
 UNSEEN = _named(language_model, patches, routed_experts, bag_of_words, recurrent)
-"""The automatic rate was fixed before it met these. Do not tune on them."""
+"""No constant of the automatic rate was chosen on these. Do not tune on them."""

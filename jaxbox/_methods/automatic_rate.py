@@ -36,7 +36,8 @@ _DIRECT_SHARE, _RECENCY, _GROWING = 0.1, 4, 1.02
 # of the sum: a rare variable's mean is far below its gradients, and a young mean says little.
 _SPIKE_OVER_MEAN, _SPIKE_OVER_SUM, _EARLY_STEPS = 100, (0.25, 3.0), 10
 # The longest step, as a share of the leaf's size. The second is for one whose start says little.
-_STEP_SHARE, _STEP_SHARE_FAR_OUT, _STEP_SHARE_BY_AGE = 0.07, 0.14, 0.7
+_STEP_SHARE, _STEP_SHARE_FAR_OUT = 0.07, 0.14
+_STEP_SHARE_BY_AGE, _STEP_SHARE_BY_AGE_FROM_ZERO, _STEP_SHARE_WHILE_YOUNG = 0.4, 0.7, 5
 # Distances from the start, in multiples of its size.
 _OUTGROWN, _FAR_OUT = 5, 100
 _STEP_OVER_GROWTH = 3
@@ -228,8 +229,11 @@ def _rates(old: Travel, travel: Travel, leaves: _Leaves, limits: jax.Array) -> j
     """
     r, sizes = travel.distances, leaves.sizes
     share = jnp.where(r > _FAR_OUT * sizes, _STEP_SHARE_FAR_OUT, _STEP_SHARE)
-    # A random walk of steps below r / sqrt(age) cannot keep r growing at a steady rate.
-    share = jnp.minimum(share, _STEP_SHARE_BY_AGE * lax.rsqrt(travel.age))
+    # A random walk of steps well below r / sqrt(age) cannot keep r growing at a steady rate.
+    # A leaf of zeros gets more, since under heavy noise it is still on its way at a great age.
+    by_age = jnp.where(sizes > 0, _STEP_SHARE_BY_AGE, _STEP_SHARE_BY_AGE_FROM_ZERO)
+    by_age *= lax.rsqrt(travel.age)
+    share = jnp.minimum(share, jnp.maximum(by_age, _STEP_SHARE_WHILE_YOUNG / travel.age))
     # Only a straight path turns much of a step into growth. It may speed up, as in a trust region.
     earned = jnp.where(r > _OUTGROWN * sizes, _STEP_OVER_GROWTH * (r - old.distances), 0)
     longest = jnp.maximum(share * jnp.maximum(sizes, r), earned)

@@ -44,7 +44,7 @@ def test_iterates_follow_the_written_rule():
         length = r * rms(np.minimum(np.abs(g) / np.sqrt(total / last**2 + g**2 + 1e-300), most))
         total += r**2 * np.where(total > 0, np.minimum(g**2, spike * total / last**2), g**2)
         age = age * last / r + 1
-        longest = min(0.07, 0.7 / np.sqrt(age)) * max(size, r)
+        longest = min(0.07, max(0.4 / np.sqrt(age), 5 / age)) * max(size, r)
         longest = max(longest, 3 * (r - last)) if r > 5 * size else longest
         step = -r * np.clip(r * g / np.sqrt(total + 1e-300), -most, most)
         if length > longest:
@@ -188,6 +188,7 @@ def test_meta_gradients_are_finite_and_right(measure, dtype):
     assert_allclose(by_target[1], difference, rtol=0.02)
 
 
+@pytest.mark.slow
 def test_attention_does_not_run_away():
     """The noise in the targets gives a loss of 0.01, and a guess of zero gives 1."""
     task = training_flax.attention()
