@@ -40,7 +40,7 @@ _STEP_SHARE, _STEP_SHARE_FAR_OUT = 0.07, 0.14
 _STEP_SHARE_BY_AGE, _STEP_SHARE_BY_AGE_FROM_ZERO, _STEP_SHARE_WHILE_YOUNG = 0.4, 0.7, 5
 # Distances from the start, in multiples of its size.
 _OUTGROWN, _FAR_OUT = 5, 100
-_STEP_OVER_GROWTH = 3
+_STEP_OVER_GROWTH, _STEPS_FROM_ZERO = 3, 3000
 # A leaf of zeros searches up to this share of the smallest other leaf, and for so many steps.
 _SEARCH_FACTOR, _SEARCH_SHARE, _SEARCH_STEPS = 2, 0.03, 300
 
@@ -222,7 +222,9 @@ def _travelled(travel: Travel, moves: jax.Array, limits: jax.Array, iteration: j
     return travel._replace(distances=new, roles=roles, age=age)
 
 
-def _rates(old: Travel, travel: Travel, leaves: _Leaves, limits: jax.Array) -> jax.Array:
+def _rates(
+    old: Travel, travel: Travel, leaves: _Leaves, limits: jax.Array, iteration: jax.Array
+) -> jax.Array:
     """Each leaf's r, less what would make its step too long.
 
     Long steps saturate a softmax, whose noise then adds to r, which lengthens the steps.
@@ -230,8 +232,9 @@ def _rates(old: Travel, travel: Travel, leaves: _Leaves, limits: jax.Array) -> j
     r, sizes = travel.distances, leaves.sizes
     share = jnp.where(r > _FAR_OUT * sizes, _STEP_SHARE_FAR_OUT, _STEP_SHARE)
     # A random walk of steps well below r / sqrt(age) cannot keep r growing at a steady rate.
-    # A leaf of zeros gets more, since under heavy noise it is still on its way at a great age.
-    by_age = jnp.where(sizes > 0, _STEP_SHARE_BY_AGE, _STEP_SHARE_BY_AGE_FROM_ZERO)
+    # Under heavy noise a leaf of zeros needs more. Not for good, or one without effect would drift.
+    is_on_its_way = (sizes == 0) & (iteration < _STEPS_FROM_ZERO)
+    by_age = jnp.where(is_on_its_way, _STEP_SHARE_BY_AGE_FROM_ZERO, _STEP_SHARE_BY_AGE)
     by_age *= lax.rsqrt(travel.age)
     share = jnp.minimum(share, jnp.maximum(by_age, _STEP_SHARE_WHILE_YOUNG / travel.age))
     # Only a straight path turns much of a step into growth. It may speed up, as in a trust region.
@@ -266,7 +269,7 @@ def step(
     leaves = _measured(old, point, measure, spike)
     limits = _search_limits(leaves.sizes, iteration)
     travel = _travelled(old, leaves.moves, limits, iteration)
-    rates, weight = _rates(old, travel, leaves, limits), _weight(travel.age)
+    rates, weight = _rates(old, travel, leaves, limits, iteration), _weight(travel.age)
     decays = jnp.square(_quotient(old.distances, travel.distances))
     squares = _sums(old.squares, measure, _spread(decays, layout), spike, iteration)
 
