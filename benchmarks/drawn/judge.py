@@ -16,6 +16,8 @@ RIGHT, AT_KINK, MISLABELLED, DOUBTED, FAILED, SILENT, OUTSIDE = OUTCOMES = (
     "silently wrong",
     "left the box",
 )
+TRUTHFUL = RIGHT, AT_KINK
+"""The outcomes that the manual promises."""
 # In u: how far from the answer a restart looks, and the error of an answer that is still right.
 _NEIGHBOURHOOD, _ERROR = 0.3, {4: 1e-3, 8: 1e-6}
 # Relative to each variable, as in `docs/stopping.md`.
@@ -101,9 +103,7 @@ def outcome_of(problem: Drawn, end: End) -> str:
     u, lower, upper = (plain(x, data) for x in (end.x, problem.lower, problem.upper))
     is_plain, lowest = end.success and not end.is_marked, _restarted(u, lower, upper, data)
 
-    # Along a redundancy an answer may lie far out, where the dtype has few digits left for u.
-    is_redundant = problem.traits["shape"] == "redundant"
-    rounding = _PRECISION[dtype.itemsize] * (np.abs(data.centre) + np.abs(u) * is_redundant + 1)
+    rounding = _PRECISION[dtype.itemsize] * (np.abs(u + data.centre) + 1)
     slack = _ERROR[dtype.itemsize] ** 2 + rounding @ rounding
     slack += _CLEAR_ULPS * np.finfo(dtype).eps * _value(lowest, data)
     slack += rounding @ (np.abs(smooth_part(lowest, data)[1]) + data.kink)

@@ -12,11 +12,13 @@ import scipy.optimize
 
 import jaxbox
 from benchmarks.drawn.judge import End
-from benchmarks.drawn.problems import FAMILIES, Data, Drawn, coordinates, weighted
+from benchmarks.drawn.problems import FAMILIES, TRAITS, Data, Drawn, coordinates, weighted
 
 Solver = Callable[[Drawn], End]
-# For the methods that converge slowly, and whose steps have units.
-_BUDGET = 3000
+# Far below the default, so that a run which crawls does not take most of the time.
+_BUDGET = 10_000
+DEFAULT, SLOW = ("minimize", "fun=None", "least_squares"), ("astr1b", "trinf", "Adam")
+"""The solvers that need no options, and the methods whose steps have units."""
 
 _strays: list[Any] = []
 
@@ -43,9 +45,8 @@ def objective(x: jax.Array, data: Data, box: tuple[jax.Array, jax.Array]) -> jax
 def _by_a_ready_method(make: Callable[..., Any]) -> Callable[..., jaxbox.Result]:
     """The method holds the lower bounds, and the solve the upper ones."""
 
-    def solve(x0: Any, lower: Any, upper: Any, args: tuple[Any, ...]) -> jaxbox.Result:
-        options = {"method": make(lower), "args": args, "max_steps": _BUDGET}
-        return jaxbox.minimize(objective, x0, None, upper, **options)
+    def solve(x0: Any, lower: Any, upper: Any, **options: Any) -> jaxbox.Result:
+        return jaxbox.minimize(objective, x0, None, upper, method=make(lower), **options)
 
     return solve
 
@@ -72,8 +73,15 @@ def _by_jaxbox(solve: Callable[..., jaxbox.Result], problem: Drawn) -> End:
     return End(np.asarray(result.x), *facts, int(result.num_grads), bool(_strays))
 
 
+def traits_for(name: str, rng: np.random.Generator) -> dict[str, str]:
+    """Those that a solver needs: a sum of squares has no kinks."""
+    shapes = [shape for shape in TRAITS["shape"] if shape != "kinks"]
+    return {"shape": str(rng.choice(shapes))} if name == "least_squares" else {}
+
+
 def by_jaxbox(name: str, **jit_options: Any) -> Solver:
-    return functools.partial(_by_jaxbox, jax.jit(_CALLS[name], **jit_options))
+    solve = functools.partial(_CALLS[name], max_steps=_BUDGET)
+    return functools.partial(_by_jaxbox, jax.jit(solve, **jit_options))
 
 
 _value_and_gradient = jax.jit(jax.value_and_grad(objective))

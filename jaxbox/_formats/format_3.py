@@ -20,6 +20,14 @@ class Factor(NamedTuple):
     repeats: Any
 
 
+class Krylov(NamedTuple):
+    newton: Any
+    residual: Any
+    goal: Any
+    probes: Any
+    is_solved: Any
+
+
 class Test(NamedTuple):
     phase: Any
     trials: Any
@@ -31,23 +39,25 @@ class Test(NamedTuple):
     resolution: Any
     escape: Any
     is_refuted: Any
-    hessian: Factor | state.Krylov
+    hessian: Factor | Krylov
 
 
 def register_classes() -> None:
-    vars(run).update(Factor=Factor, Krylov=state.Krylov, Test=Test)
+    vars(run).update(Factor=Factor, Krylov=Krylov, Test=Test)
 
 
 def like_earlier(like: state.Test, size: int) -> Test:
     is_whole = 0 < size <= _MOST_FOR_A_WHOLE_HESSIAN
-    return Test._make([*like[:10], Factor(*like.factor[:6]) if is_whole else like.krylov])
+    return Test._make(
+        [*like[:10], Factor(*like.factor[:6]) if is_whole else Krylov(*like.krylov[:5])]
+    )
 
 
 def upgraded(old: Test, blank: state.Test) -> state.Test:
     """A test that was under way goes on. Probes that it has made do not enter its last check."""
     test = state.Test._make([*old[:10], *blank[10:]])
     if not isinstance(old.hessian, Factor):
-        return test._replace(krylov=old.hessian)
+        return test._replace(krylov=state.Krylov(*old.hessian, blank.krylov.curvature))
     # The probe under way is for the one variable that it moves and no earlier probe was for.
     moves = jnp.concatenate(
         [b.reshape(*old.phase.shape, -1) for b in jax.tree.leaves(old.move)], -1

@@ -69,6 +69,7 @@ def minimize(
         lower: None, a scalar, an array or list, or a pytree (prefix) of those.
         upper: likewise.
         method: a callable `(lower, upper) -> transformation`, or a ready Optax transformation.
+            The bounds of a ready one hold too.
         args: further arguments of `fun` and `grad_fn`. New values cause no recompilation.
         grad_fn: `grad_fn(x, *args)` returns the gradient. By default `fun` is differentiated.
         key: if given, each call gets a fresh `key=` keyword, for noise or minibatches.

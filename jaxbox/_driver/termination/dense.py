@@ -18,6 +18,8 @@ from jaxbox._driver.termination.scales import MUCH
 from jaxbox._driver.termination.state import Factor, Test
 from jaxbox._linalg import factors
 
+_ULPS = 5
+
 
 def _gathered(factor: Factor, tree: Packed) -> jax.Array:
     return ravel(tree) if factor.variables is None else ravel(tree)[factor.variables]
@@ -40,10 +42,6 @@ def covers(factor: Factor, site: Site) -> jax.Array:
 
 def _as_mask(factor: Factor, row: jax.Array) -> jax.Array:
     return np.arange(len(factor.probed), dtype=np.int32) == row
-
-
-def _is_flat(factor: Factor, site: Site) -> jax.Array:
-    return factor.probed & (factor.pivots <= site.flatness * factor.energies)
 
 
 def _weights(factor: Factor, site: Site) -> jax.Array:
@@ -123,15 +121,23 @@ def solved(test: Test, site: Site) -> Solved:
         trees.finite_part(-slopes / jnp.maximum(jnp.abs(factor.pivots), least)), factor.steps
     )
 
-    effects = (
-        steps * jnp.sqrt(_gathered(factor, test.resolution) / _gathered(factor, site.spacing))[None]
-    )
+    roots = jnp.sqrt(_gathered(factor, test.resolution)) / jnp.sqrt(_gathered(factor, site.spacing))
+    effects = steps * roots[None]
     takes_part = differences.takes_part(shares, lengths[:, None])
     takes_part |= differences.takes_part(effects, jnp.max(effects, axis=1, keepdims=True))
-    flat = jnp.any(takes_part & _is_flat(factor, site)[:, None], axis=0)
+    # The rounding of x alone gives a probe this much curvature, and may even swallow it.
+    rounding = _ULPS * jnp.finfo(steps.dtype).eps * jnp.abs(_gathered(factor, site.x))
+    errors = trees.project(jnp.sign(steps), jnp.square(roots * rounding))
+    is_lost = factor.probed & (factors.diagonal(steps) <= rounding)
+    is_flat = is_lost | (
+        factor.probed & (factor.pivots <= site.flatness * factor.energies + errors)
+    )
+    flat = jnp.any(takes_part & is_flat[:, None], axis=0) | is_lost
     curvature = jnp.min(jnp.where(factor.energies > 0, factor.pivots / factor.energies, 1))
     terms = trees.project(jnp.abs(factor.changes), jnp.abs(_gathered(factor, site.x)))
     coupled = jnp.where(factor.energies > 0, terms / factor.energies, jnp.inf)
-    coupled = trees.masked(factors.diagonal(steps) > 0, coupled * factors.diagonal(steps))
+    coupled = trees.masked(factor.probed, coupled * factors.diagonal(steps))
+    is_blurred = is_lost | (factor.probed & (factor.energies < MUCH**2 * errors))
+    coupled = jnp.where(jnp.any(is_blurred), jnp.nan, coupled)
     scattered = lambda vector: _scattered(factor, vector, site.x)
     return Solved(scattered(newton), scattered(flat), curvature, scattered(coupled))

@@ -57,7 +57,7 @@ class Solved(NamedTuple):
     curvature: jax.Array
     """The least, scaled."""
     coupled: Packed
-    """Σⱼ |Hᵢⱼ xⱼ| / Hᵢᵢ: the length that sets the rounding of gᵢ. Zero where that is unknown."""
+    """Σⱼ |Hᵢⱼ xⱼ| / Hᵢᵢ: the length that sets the rounding of gᵢ. NaN where that is unknown."""
 
 
 class Model(NamedTuple):
@@ -96,10 +96,12 @@ def grid_of(run: Run, setting: Setting) -> Grid:
     magnitudes, widths = (jax.tree.map(or_stand_in, sizes, stand_ins) for sizes in both)
     rung = jnp.minimum(run.monitor.failures, LAST_RUNG).astype(layout.dtype)
     relative = jnp.asarray(scales.relative_spacing(layout, rung))
-    spacing = optax.tree.scale(relative, trees.select(rung < LAST_RUNG, widths, magnitudes))
-    flatness, draw = scales.precision(layout) + (2 * relative) ** 3, run.num_steps - run.test.turns
     travel = scales.longest(run.monitor.longest_steps, magnitudes)
     is_untried = setting.automatic & (travel <= MUCH * scales.precision(layout))
+    # Steps tell a variable's width only once there have been some.
+    has_widths = (rung < LAST_RUNG) & ~(is_untried & (run.monitor.void_tests == 0))
+    spacing = optax.tree.scale(relative, trees.select(has_widths, widths, magnitudes))
+    flatness, draw = scales.precision(layout) + (2 * relative) ** 3, run.num_steps - run.test.turns
     return Grid(magnitudes, spacing, relative, flatness, draw, is_untried)
 
 

@@ -49,9 +49,6 @@ def after_step(run: Run, model: Linearisation, outcome: monitor.Outcome, setting
     rest = length / jnp.clip(1 - ratio, 1 / MUCH, 1)
     is_slow = (rest <= scales.precision(setting.layout)) & ((ratio * MUCH > 1) | ~outcome.accepted)
     is_solved = model.is_stationary | is_slow
-    if setting.automatic:
-        is_void = is_solved & outcome.accepted & nudge.is_unproven(run, setting)
-        run, is_solved = nudge.nudged(run, is_void, setting), is_solved & ~is_void
     gains_little = ~(
         outcome.trial.hints.change * monitor.MOST_FUTILE < -values.clear_difference(run)
     )
@@ -61,6 +58,9 @@ def after_step(run: Run, model: Linearisation, outcome: monitor.Outcome, setting
     is_stuck = monitor.is_out_of_patience(run, outcome) | (futile_steps > monitor.MOST_FUTILE)
     is_stuck |= (run.monitor.tests > 0) & ~outcome.accepted  # A search goes on to its end.
     is_over = (is_stuck | (is_solved & setting.automatic)) & (run.status == RUNNING)
+    if setting.automatic:
+        is_void = is_over & (null_length == 0) & nudge.is_unproven(run, setting)
+        run, is_over = nudge.nudged(run, is_void, setting), is_over & ~is_void
 
     trials = jnp.where(outcome.accepted, 0, run.monitor.tests)
     searches = is_over & (null_length > 0) & (trials < len(_FRACTIONS))

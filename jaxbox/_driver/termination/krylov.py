@@ -35,12 +35,11 @@ def _preconditioned(residual: Packed, test: Test, site: Site) -> Packed:
 def _after_random(test: Test, step: Packed, change: Packed, site: Site) -> Test:
     """The residual gets a trace of the probe, so that even a zero gradient is examined."""
     test = test._replace(resolution=differences.resolved(test.resolution, change))
-    trace = jax.tree.map(lambda s, h, r: s / h * r, step, site.spacing, test.resolution)
-    residual = trees.axpy(MUCH * site.flatness, trace, site.gradient)
+    residual = trees.axpy(MUCH * site.flatness, change, site.gradient)
     doubtful = lambda g, s, y, size, h: jnp.where((g == 0) & (s * y <= 0), s * (size / h) / 2, 0)
     escape = jax.tree.map(doubtful, site.gradient, step, change, site.magnitudes, site.spacing)
     direction = _preconditioned(residual, test, site)
-    goal = -trees.dot(residual, direction) / jnp.where(site.is_untried, MUCH**4, MUCH**2)
+    goal = -trees.dot(residual, direction) / jnp.where(site.is_untried, MUCH**6, MUCH**2)
     krylov = test.krylov._replace(residual=residual, goal=goal)
     return test._replace(krylov=krylov, escape=escape, move=direction)
 
@@ -48,7 +47,8 @@ def _after_random(test: Test, step: Packed, change: Packed, site: Site) -> Test:
 def _iterated(test: Test, step: Packed, change: Packed, site: Site) -> Test:
     old = test.krylov
     slope, pivot = trees.dots((step, old.residual), (step, change))
-    is_convex = pivot > site.flatness * differences.energy(test, site)
+    energy = differences.energy(test, site)
+    is_convex = pivot > site.flatness * energy
     longest = jnp.abs(slope) * scales.longest(step, site.magnitudes)
     length = trees.finite_part(-slope / jnp.maximum(jnp.abs(pivot), longest))
     residual = trees.axpy(length, change, old.residual)
@@ -58,6 +58,7 @@ def _iterated(test: Test, step: Packed, change: Packed, site: Site) -> Test:
         residual=residual,
         newton=trees.axpy(length, step, old.newton),
         is_solved=~is_convex | (-rest <= old.goal),
+        curvature=trees.masked(pivot < -site.flatness * energy, pivot / energy),
     )
     escape = trees.select(is_convex, test.escape, differences.long_step(step, slope, site))
     return test._replace(
@@ -92,12 +93,17 @@ def next_probe(test: Test, site: Site) -> tuple[Test, jax.Array, Packed]:
 
 
 def solved(test: Test, site: Site) -> Solved:
-    """So few iterations say nothing of the least curvature."""
+    """So few iterations say nothing of the least curvature, unless they meet a negative one."""
+    is_concave = test.krylov.curvature < 0
 
     def is_flat(escape: Any, size: Any, g: Any, resolution: Any) -> jax.Array:
         # A variable without gradient is tried on the mere chance that it sits on a maximum.
-        return differences.takes_part(jnp.abs(escape), size) & ((g != 0) | (resolution == 0))
+        return differences.takes_part(jnp.abs(escape), size) & (
+            (g != 0) | (resolution == 0) | is_concave
+        )
 
     flat = jax.tree.map(is_flat, test.escape, site.magnitudes, site.gradient, test.resolution)
-    unknown = optax.tree.zeros_like(site.x)
-    return Solved(test.krylov.newton, flat, jnp.ones_like(site.flatness), unknown)
+    unknown = optax.tree.full_like(site.x, jnp.nan)
+    return Solved(
+        test.krylov.newton, flat, jnp.where(is_concave, test.krylov.curvature, 1), unknown
+    )

@@ -1,7 +1,7 @@
 """Keeps a least-squares run off saddles, which a Jacobian cannot show.
 
 Gauss-Newton steps lead away from a saddle, so only symmetry or a bound can hold a run there.
-Each step is therefore disturbed, while it is long enough for that to cost little.
+So the last steps are disturbed, while they are long enough for that to cost little.
 """
 
 from typing import Any
@@ -44,7 +44,8 @@ def nudged(run: Run, is_forced: jax.Array, setting: Setting) -> Run:
     """Disturbs the next point. If that `is_forced`, the run goes on from it, though higher."""
     method, monitor, value = run.method, run.monitor, run.best.objective
     rest = jnp.sqrt(2 * jnp.maximum(value - method.linearisation.decrement, 0))
-    is_long = method.verdict.accepted & (method.predicted > _least_gain(run, setting))
+    is_full = method.verdict.accepted & (method.predicted * 2 > method.linearisation.decrement)
+    is_long = is_full & (method.predicted > _least_gain(run, setting))
     share = _SHARE * scales.relative_spacing(setting.layout) / trees.size(run.next_x) ** 0.5
     length = trees.masked(is_forced | is_long, share * rest)
 

@@ -65,7 +65,7 @@ def remeasured(
         own = jnp.maximum(narrowest**0.5 / _WORTHWHILE * v.own, least)
 
         narrower = jnp.maximum(jnp.maximum(width / MUCH**2, narrowest * v.own), least)
-        wider = jnp.where(v.coupled < jnp.inf, narrowest * v.coupled, v.own)
+        wider = jnp.where(v.coupled == jnp.inf, v.own, narrowest * v.coupled)
         is_wide = may_narrow & (narrower * _WORTHWHILE < width)
         is_narrow = may_widen & (wider > _WORTHWHILE * width)
         width = jnp.where(is_wide, narrower, wider)
@@ -77,10 +77,13 @@ def remeasured(
 
     roots = jax.tree.map(lambda r, h: jnp.sqrt(r) / jnp.sqrt(h), resolution, site.spacing)
     own = scales.own_lengths(site.x, roots, jnp.sqrt(jnp.abs(run.best.objective)), layout)
+    point = _WORTHWHILE * trees.max_abs(trees.multiply(roots, site.x))
+    or_by_norm = lambda length, root: jnp.where(jnp.isnan(length), point / root, length)
+    coupled = jax.tree.map(or_by_norm, model.coupled, roots)
     measured = jax.tree.map(lambda free, r: free & (r > 0), site.free, resolution)
     if setting.scale is not None:  # What the user has stated stands.
         measured = jax.tree.map(lambda known, given: known & ~(given > 0), measured, setting.scale)
-    lengths = site.magnitudes, site.spacing, own, model.coupled, scales.least_lengths(run, layout)
+    lengths = site.magnitudes, site.spacing, own, coupled, scales.least_lengths(run, layout)
     found = jax.tree.map(on_block, monitor.reach, site.x, *lengths, measured)
     reach, changes = trees.unzip(found, site.x)
     return reach, trees.some(changes) & (monitor.void_tests < _MOST_VOID)

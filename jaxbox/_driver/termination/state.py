@@ -41,6 +41,8 @@ class Krylov(NamedTuple):
     goal: jax.Array
     probes: jax.Array
     is_solved: jax.Array
+    curvature: jax.Array
+    """The scaled curvature along a direction in which that is clearly negative, or else 0."""
 
 
 class Check(NamedTuple):
@@ -86,5 +88,5 @@ def blank_test(x: Packed) -> Test:
     variables = jnp.zeros(order, jnp.int32) if size > order else None
     factor = Factor(matrix, matrix, vector, vector, jnp.zeros(order, bool), no, count, variables)
     check = Check(zeros, zeros, jax.tree.map(lambda block: jnp.zeros_like(block, bool), x))
-    forms = factor, Krylov(zeros, zeros, zero, count, no)
+    forms = factor, Krylov(zeros, zeros, zero, count, no, zero)
     return Test(count, count, count, zeros, zero, zero, zero, zeros, zeros, no, *forms, check)

@@ -9,9 +9,9 @@ from jaxbox._core import trees
 from jaxbox._core.packing import Packed
 from jaxbox._driver import values
 from jaxbox._driver.run import Finding, Run, Setting
-from jaxbox._driver.termination import monitor, remeasure, status
+from jaxbox._driver.termination import monitor, remeasure, scales, status
 from jaxbox._driver.termination.differences import Model, Site, is_settled, takes_part
-from jaxbox._driver.termination.scales import LAST_RUNG, MUCH, TRAVEL, precision
+from jaxbox._driver.termination.scales import LAST_RUNG, MUCH, TRAVEL
 from jaxbox._driver.termination.state import Test, blank_test
 
 _WELL_CONDITIONED = 1e-3
@@ -41,7 +41,10 @@ def _passes(
     # At a singular minimum no probe is local, and the narrowest must do.
     is_local = ~trees.some(test.check.misses)
     is_precise = model.is_precise & (is_local | (old.failures == 0))
-    passes = holds & (is_precise | (model.is_within_noise & has_tried & is_local))
+    # Narrow probes ask for more digits than others, which a method that is stuck cannot give.
+    length = scales.longest(model.newton, site.magnitudes)
+    is_short = (old.failures > 0) & (length * MUCH <= scales.relative_spacing(setting.layout))
+    passes = holds & (is_precise | ((model.is_within_noise | is_short) & has_tried & is_local))
     if not setting.may_be_noisy:
         return passes
     return jnp.where(run.noisy, withstands_noise(ratio) & ~test.is_refuted, passes)
@@ -110,7 +113,7 @@ def concluded(
     length, moves_far, promise = _long_part(site, model)
     fades = promise * MUCH < old.promise * jnp.minimum(length, 1) ** 2
     # With a least value of 0 the values feel any step, even when the gradient is only rounding.
-    is_rounding = ratio * site.relative_spacing <= precision(setting.layout)
+    is_rounding = ratio * site.relative_spacing <= scales.precision(setting.layout)
     is_flat = (is_level & (is_last | fades)) | (is_last & is_rounding & is_exact & ~passes)
     flat = jax.tree.map(lambda f, far: (f & is_exact) | (is_flat & far), model.flat, moves_far)
 

@@ -23,6 +23,8 @@ _SHARE_OF_START, _SHARE_OF_RESIDUALS = 0.3, 0.1
 _POOR, _GOOD, _EXACT = 0.25, 0.75, 0.05
 _SCALE_DECAY, _LEAST_CAUTION = 0.9, 1e-3
 _LOOSEST_SOLVE, _TIGHTEST_SOLVE = 0.1, 1e-3
+_LEAST_PRESSURE = 0.1
+"""In √ε. A bound that holds a variable by less may hide a direction that changes no residual."""
 _SLOW_DECREASE = 0.2
 """As a share of the value. Below it the residuals may be large (Fletcher and Xu)."""
 
@@ -198,10 +200,14 @@ def _propose(
     state, model, units, size = _modelled(point, state, residuals, agreement)
     base = point._replace(params=state.accepted_params, grads=state.accepted_grads)
     distance = geometry.distance_to_bound(base.grads, base.params, base.box)
-    # A column that is not finite has no norm.
-    active = jax.tree.map(
-        lambda distance, norm: (distance == 0) | (norm == 0), distance, state.norms
-    )
+    least = _LEAST_PRESSURE * float(jnp.finfo(size.dtype).eps) ** 0.5 * size
+
+    def is_active(distance: Any, g: Any, norm: Any, low: Any, high: Any) -> jax.Array:
+        # A column that is not finite has no norm.
+        is_held = (jnp.abs(g) >= least * norm) | (low == high)
+        return ((distance == 0) & is_held) | (norm == 0)
+
+    active = jax.tree.map(is_active, distance, base.grads, state.norms, *base.box)
     info = jnp.finfo(size.dtype)
     radius = jnp.clip(state.radius / size, info.tiny**0.5, info.max**0.25)
     found = step_of(model, active, base.in_units(units).box, radius)
