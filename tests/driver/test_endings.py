@@ -41,6 +41,7 @@ RESIDUALS = Family(
     large=lambda p: (p[0] + T * p[1] - np.exp(T)) ** 2 + (p[2] + p[3] * np.sin(T) - np.cos(T)) ** 2,
     power=lambda p: p[0] * jnp.exp(-((T / p[1]) ** p[2])) - 2 * np.exp(-((T / 3) ** 0.6)),
     narrow=lambda p: p[0] * jnp.exp(-(((T + 900 - p[1]) / p[2]) ** 2)) - bump(2, 0.5) - NOISE / 99,
+    restrained=lambda p: padded(p[0], p[0] ** 2 - 2, p[1] - 1),
     kink=lambda p: padded(jnp.abs(p[0] - 2) + 1, p[1] - p[0]),
 )
 SCALARS = Family(
@@ -50,6 +51,8 @@ SCALARS = Family(
     pole=lambda x, _: jnp.log(1 - x[0]) + (x[1] - x[0]) ** 2,
     kinks=lambda x, _: jnp.sum(jnp.abs(x - np.float32([1, 0, -3, 2]))) + x[0] ** 2 / 9,
     inflection=lambda x, _: x[0] ** 3 + x[0] ** 4 + x[1] ** 2,
+    # The errors explain more than all of the scatter, so the excess scatter x[1] is at its least.
+    variance=lambda x, _: jnp.sum(jnp.log(4 + x[1] ** 2) + (NOISE - x[0]) ** 2 / (4 + x[1] ** 2)),
     undefined=lambda x, _: jnp.sqrt(jnp.sum(x**2)) + x[0],
 )
 SPY = Spy(SCALARS)
@@ -276,3 +279,30 @@ def test_a_long_excursion_does_not_spoil_the_test(dtype):
     result = jaxbox.minimize(regression.runs[0].fun, *regression.runs[0][2:])
     is_right = result.value < regression.sum_of_squares * (1 + 1e-4)
     assert is_right or not result.success or result.undetermined.any()
+
+
+def test_the_test_is_whole_up_to_100_free_variables_and_says_when_it_is_not():
+    target = np.linspace(1, 2, 149, dtype=np.float32)
+    fun = lambda x: jnp.sum((x[1:].at[0].add(x[0]) - target) ** 2)
+    solve = lambda free: jaxbox.minimize(
+        fun, np.ones(150), 0, np.where(np.arange(150) < free, 9, 1)
+    )
+    whole, partial = solve(100), solve(101)
+    assert (whole.success, partial.success) == (True, True)
+    assert np.flatnonzero(whole.undetermined).tolist() == [0, 1]
+    assert ("partial" in whole.message, "partial" in partial.message) == (False, True)
+
+
+def test_a_saddle_with_a_jacobian_of_full_rank_is_left(fit):
+    """From the saddle itself, from its ridge, and by a step onto a bound that runs through it."""
+    least = (1.5 + 0.5**2) / 2
+    for x0, lower in (([0, 1], -np.inf), ([0, 5], -np.inf), ([0, 5], 0)):
+        assert_plain_success(fit("restrained", x0, lower), least, 1e-5)
+
+
+def test_a_scale_that_ends_on_a_tiny_bound_is_a_success(dtype):
+    for lower in (1e-3, 1e-6, 1e-12):
+        for x0 in ([1, 1], [5, 0.1], [-3, 40]):
+            result = descend("variance", x0, lower=[-np.inf, lower])
+            assert_plain_success(result, np.inf, 0)
+            assert_allclose(result.x[:2], [NOISE.mean(), lower], rtol=1e-3)

@@ -10,7 +10,7 @@ import optax
 from jaxbox._core import trees
 from jaxbox._core.packing import Packed
 from jaxbox._driver.termination import scales
-from jaxbox._driver.termination.differences import Site
+from jaxbox._driver.termination.differences import Site, is_settled
 from jaxbox._driver.termination.state import CHECK, PROBE, Check, Test
 
 _SHORTER = 10
@@ -24,6 +24,12 @@ def _shortening(check: Check, site: Site) -> jax.Array:
 
 def move(check: Check, site: Site) -> Packed:
     return optax.tree.scale(1 / _shortening(check, site), check.step)
+
+
+def roughness(test: Test, site: Site) -> Packed:
+    """The gradient components that missed and have not settled, as at a kink or under noise."""
+    is_rough = lambda misses, g, resolution: misses & ~is_settled(g, resolution)
+    return jax.tree.map(is_rough, test.check.misses, site.gradient, test.resolution)
 
 
 def learn(test: Test, step: Packed, change: Packed, site: Site) -> Check:

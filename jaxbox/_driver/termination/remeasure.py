@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxbox._core import trees
 from jaxbox._core.packing import Packed
 from jaxbox._driver.run import Run, Setting
-from jaxbox._driver.termination import differences, scales
+from jaxbox._driver.termination import check, scales
 from jaxbox._driver.termination.differences import Model, Site
 from jaxbox._driver.termination.scales import MUCH
 
@@ -34,18 +34,6 @@ class _Variable(NamedTuple):
     is_measured: Any
 
 
-def _may_narrow(run: Run, site: Site) -> jax.Array:
-    """Whether the check failed because probes were too wide, and not because they were rough.
-
-    A rough gradient cannot settle. After a void test the lengths are the likelier cause anyway.
-    """
-    monitor, test = run.monitor, run.test
-    is_rough = lambda misses, g, resolution: misses & ~differences.is_settled(g, resolution)
-    rough = jax.tree.map(is_rough, test.check.misses, site.gradient, test.resolution)
-    is_to_blame = ~trees.some(rough) | (monitor.void_tests > 0)
-    return trees.some(test.check.misses) & is_to_blame & (monitor.failures == 0)
-
-
 def remeasured(
     run: Run, site: Site, model: Model, is_clear: jax.Array, setting: Setting
 ) -> tuple[Packed, jax.Array]:
@@ -55,7 +43,11 @@ def remeasured(
     """
     monitor, resolution, layout = run.monitor, run.test.resolution, setting.layout
     narrowest, may_guess = scales.narrowest_width(layout), monitor.void_tests < _MOST_GUESSES
-    may_narrow, may_widen = _may_narrow(run, site), may_guess & ~is_clear
+    rough = check.roughness(run.test, site)
+    # Wide probes miss, but so do those of a rough gradient. After a void test, suspect the width.
+    is_to_blame = ~trees.some(rough) | ((monitor.void_tests > 0) & may_guess)
+    may_narrow = trees.some(run.test.check.misses) & is_to_blame & (monitor.failures == 0)
+    may_widen = may_guess & ~is_clear
 
     def on_block(*fields: Any) -> tuple[jax.Array, jax.Array]:
         v = _Variable(*fields)
@@ -80,7 +72,8 @@ def remeasured(
     point = _WORTHWHILE * trees.max_abs(trees.multiply(roots, site.x))
     or_by_norm = lambda length, root: jnp.where(jnp.isnan(length), point / root, length)
     coupled = jax.tree.map(or_by_norm, model.coupled, roots)
-    measured = jax.tree.map(lambda free, r: free & (r > 0), site.free, resolution)
+    is_measured = lambda free, r, is_rough: free & (r > 0) & (may_guess | ~is_rough)
+    measured = jax.tree.map(is_measured, site.free, resolution, rough)
     if setting.scale is not None:  # What the user has stated stands.
         measured = jax.tree.map(lambda known, given: known & ~(given > 0), measured, setting.scale)
     lengths = site.magnitudes, site.spacing, own, coupled, scales.least_lengths(run, layout)

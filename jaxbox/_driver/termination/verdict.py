@@ -9,8 +9,8 @@ from jaxbox._core import trees
 from jaxbox._core.packing import Packed
 from jaxbox._driver import values
 from jaxbox._driver.run import Finding, Run, Setting
-from jaxbox._driver.termination import monitor, remeasure, scales, status
-from jaxbox._driver.termination.differences import Model, Site, is_settled, takes_part
+from jaxbox._driver.termination import check, monitor, remeasure, scales, status
+from jaxbox._driver.termination.differences import Model, Site, takes_part
 from jaxbox._driver.termination.scales import LAST_RUNG, MUCH, TRAVEL
 from jaxbox._driver.termination.state import Test, blank_test
 
@@ -61,10 +61,11 @@ def _jumps(run: Run, site: Site) -> jax.Array:
     """Whether a gradient component that matters to the value changes out of proportion."""
     rounding = values.rounding_of(run.best.objective)
 
-    def on_block(misses: jax.Array, g: jax.Array, resolution: jax.Array, h: Any) -> jax.Array:
-        return misses & ~is_settled(g, resolution) & ~(jnp.abs(g) * h <= rounding)
+    def on_block(is_rough: jax.Array, g: jax.Array, h: jax.Array, step: jax.Array) -> jax.Array:
+        # A jump looks like a vast curvature, and so may have made the probes too short to feel.
+        return is_rough & ~(jnp.abs(g) * jnp.maximum(h, step / MUCH) <= rounding)
 
-    inputs = (run.test.check.misses, site.gradient, run.test.resolution, site.spacing)
+    inputs = check.roughness(run.test, site), site.gradient, site.spacing, run.monitor.longest_steps
     return trees.some(jax.tree.map(on_block, *inputs))
 
 

@@ -1,0 +1,94 @@
+"""The manual's promises, on problems that no one chose. `benchmarks.drawn` takes other seeds."""
+
+import collections
+import functools
+
+import numpy as np
+import pytest
+
+from benchmarks.drawn import judge, problems, solvers, wells
+
+# The suite turns these off, but they decide the rounding that users get.
+OPTIMISED = {"xla_backend_optimization_level": 3, "xla_llvm_disable_expensive_passes": False}
+slow = functools.partial(pytest.param, marks=pytest.mark.slow)
+
+
+@functools.cache
+def solver(name):
+    return solvers.by_jaxbox(name, compiler_options=OPTIMISED)
+
+
+@pytest.fixture(autouse=True)
+def _overflow_is_no_fault():
+    with np.errstate(all="ignore"):
+        yield
+
+
+def outcomes(name, size, dtype, count, **traits):
+    found = collections.defaultdict(list)
+    for number in range(count):
+        rng = np.random.default_rng([size, number])
+        problem = problems.draw(rng, size, dtype, **solvers.traits_for(name, rng) | traits)
+        found[judge.outcome_of(problem, solver(name)(problem))].append((number, problem.traits))
+    return found
+
+
+def assert_truthful(found, least_share):
+    assert not found[judge.OUTSIDE]
+    assert not found[judge.SILENT]
+    right = sum(len(found[outcome]) for outcome in judge.TRUTHFUL)
+    assert right >= least_share * sum(map(len, found.values())), found.keys()
+
+
+@pytest.mark.parametrize(
+    ("name", "size", "dtype", "count"),
+    [
+        ("minimize", 5, np.float32, 200),
+        ("minimize", 20, np.float64, 100),
+        ("least_squares", 5, np.float32, 100),
+        slow("minimize", 2, np.float64, 300),
+        slow("minimize", 100, np.float32, 20),
+        slow("fun=None", 5, np.float64, 200),
+        slow("least_squares", 13, np.float64, 100),
+    ],
+)
+def test_no_answer_is_silently_wrong_and_nearly_all_are_right(name, size, dtype, count):
+    assert_truthful(outcomes(name, size, dtype, count), 0.9)
+
+
+@pytest.mark.parametrize("name", ["Adam", slow("astr1b"), slow("trinf")])
+def test_a_slow_method_is_truthful_in_any_units_and_right_in_its_own(name):
+    assert_truthful(outcomes(name, 2, np.float32, 40), 0.3)
+    own = {"units": "plain", "start": "near", "shape": "regular"}
+    assert_truthful(outcomes(name, 2, np.float32, 40, **own), 0.9)
+
+
+@pytest.mark.parametrize("shape", ["redundant", "saddle"])
+def test_the_hessian_is_whole_beyond_a_dozen_variables(shape):
+    traits = {"shape": shape, "start": "near", "box": "none", "centre": "plain"}
+    assert_truthful(outcomes("minimize", 20, np.float64, 20, **traits), 1)
+
+
+def test_a_start_in_a_well_ends_there_as_often_as_with_scipy():
+    rng = np.random.default_rng(0)
+    drawn = [wells.draw(rng, 5, np.float32, units) for units in ["plain", "random"] * 50]
+    ours, theirs = (
+        sum(wells.stays(problem, solve(problem).x) for problem in drawn)
+        for solve in (solver("minimize"), solvers.by_scipy)
+    )
+    assert ours >= theirs
+
+
+def test_the_judge_tells_each_kind_of_end():
+    def outcome(shape, offset=0.0, **facts):
+        traits = {"shape": shape, "box": "none", "units": "plain", "family": "quartic"}
+        problem = problems.draw(np.random.default_rng(0), 3, np.float64, **traits)
+        end = judge.End(problem.data.centre + offset, True, False, "", 1, False)
+        return judge.outcome_of(problem, end._replace(**facts))
+
+    assert outcome("regular") == outcome("redundant", is_marked=True) == judge.RIGHT
+    assert outcome("regular", offset=1e-3) == outcome("saddle") == judge.SILENT
+    assert outcome("regular", is_marked=True) == outcome("regular", success=False) == judge.DOUBTED
+    assert outcome("regular", offset=1e-3, success=False) == judge.FAILED
+    assert outcome("redundant") == judge.MISLABELLED
+    assert outcome("regular", left_the_box=True) == judge.OUTSIDE
