@@ -11,7 +11,7 @@ from jaxbox._methods.protocol import Hints
 
 # Over a step this short, relative to the variables, a smooth function follows its gradients.
 _SHORT_STEP = 1e-3
-_NOISE_DECAY = 0.7
+_NOISE_DECAY, _NOISE_MARGIN = 0.7, 4
 # However noisy values seem, these shares of a value and of the gain so far are clear differences.
 _SHARE_OF_VALUE, _SHARE_OF_GAIN = 1e-3, 1e-5
 
@@ -42,7 +42,7 @@ def with_noise_seen(
     mismatch = jnp.abs(value - run.best.objective - rise)
     contradicts = (length <= _SHORT_STEP) & (mismatch > effort / 2) & (mismatch < jnp.inf)
     rounding, most = rounding_of(level), clear_difference(run)
-    margin = lambda noise: rounding + jnp.minimum(4 * noise, most)
+    margin = lambda noise: rounding + jnp.minimum(_NOISE_MARGIN * noise, most)
     noise = jnp.where(value < level - margin(noise), _NOISE_DECAY * noise, noise)
     noise = jnp.where(contradicts, jnp.maximum(noise, mismatch), noise)
     return Values(level, noise), margin(noise)
@@ -55,7 +55,9 @@ def hints(run: Run, known: Values, value: jax.Array, tie: jax.Array, setting: Se
     if not setting.automatic:
         # The lowest float nearby may miss `tol`. After null steps, let the method climb off it.
         tie = jnp.where(run.idleness > 0, jnp.fmax(tie, clear_difference(run)), tie)
-    too_high = (value > run.ceiling) | (change > tie)
+    # The start's value may be low by luck, and then shorter steps would fare no better.
+    luck = trees.masked(~run.noisy, jnp.minimum(_NOISE_MARGIN * known.noise, tie))
+    too_high = (value - luck > run.ceiling) | (change > tie)
     clear_change = jnp.where(jnp.abs(change) > tie, change, jnp.nan)
     return Hints(setting.scale, too_high, clear_change, has_values=jnp.isfinite(trusted))
 
@@ -93,4 +95,6 @@ def best(
         setting.automatic and descends
     ):  # A slow method may settle above a point that it passed.
         better |= accepted & (new.criticality <= setting.tol) & ~(setting.automatic & meets_tol)
+    if descends:
+        better &= ~(new.objective > run.ceiling)
     return trees.select(control.once(run.is_new | better), new, old)

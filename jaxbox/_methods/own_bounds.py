@@ -23,16 +23,25 @@ def declare(params: Tree, box: Box) -> None:
         declared.append((params, box))
 
 
+def _may_move_bounds(state: optax.OptState) -> bool:
+    """Whether a schedule may set a bound, whose first value would then not hold for the solve."""
+    is_injected = lambda node: isinstance(node, optax.InjectStatefulHyperparamsState)
+    return any(
+        set(node.hyperparams_states) - {"learning_rate"} or _may_move_bounds(node.inner_state)
+        for node in filter(is_injected, jax.tree.leaves(state, is_injected))
+    )
+
+
 def _bounds_by_leaf(method: optax.GradientTransformation, params: Tree) -> list[list[Any]]:
     """For each leaf of `params`, the lower and upper bound of every link that takes it."""
     declared: list[tuple[Tree, Box]] = []
     params, entered = jax.tree.map(jnp.copy, params), _declared.set(declared)
     try:
-        method.init(params)
+        state = method.init(params)
     finally:
         _declared.reset(entered)
     found: dict[int, list[Any]] = {id(leaf): [] for leaf in jax.tree.leaves(params)}
-    for part, box in declared:
+    for part, box in () if _may_move_bounds(state) else declared:
         for leaf, *bounds in zip(*map(jax.tree.leaves, (part, *box)), strict=True):
             found.get(id(leaf), []).append(bounds)
     return list(found.values())

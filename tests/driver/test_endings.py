@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose
@@ -12,6 +13,7 @@ from benchmarks.problems import nist
 from jaxbox import Status
 from tests.helpers import Family, Spy, rosenbrock
 
+ADAM = optax.adam(0.05)
 T = np.linspace(0, 5, 60, dtype=np.float32)
 NOISE = np.random.default_rng(0).standard_normal(60).astype(np.float32)
 DECAYS = 2 * np.exp(-3 * T) + np.exp(-0.4 * T)
@@ -306,3 +308,10 @@ def test_a_scale_that_ends_on_a_tiny_bound_is_a_success(dtype):
             result = descend("variance", x0, lower=[-np.inf, lower])
             assert_plain_success(result, np.inf, 0)
             assert_allclose(result.x[:2], [NOISE.mean(), lower], rtol=1e-3)
+
+
+@pytest.mark.parametrize("centre", [0.0, 1.0])
+def test_a_slow_method_succeeds_soon_at_a_singular_minimum(dtype, centre):
+    start, loss = np.array([1, 0.5, -0.2], dtype) + centre, lambda x, c: jnp.sum((x - c) ** 4)
+    result = jaxbox.minimize(loss, start, args=(dtype(centre),), method=ADAM, max_steps=15_000)
+    assert_plain_success(result, 0, 1e-12)

@@ -18,6 +18,10 @@ def kept(*bounds):
     return optax.chain(PLAIN, jaxbox.keep_in_box(*bounds))
 
 
+def kept_under(cap):
+    return kept(None, cap)
+
+
 METHODS = {
     "chain": lambda: kept(None, 1),
     "partition": lambda: optax.partition(
@@ -57,3 +61,10 @@ def test_a_frozen_variable_stays_even_beside_its_minimum():
     assert result.x["a"] == np.float32(2.01)
     assert not result.success
     assert_allclose(result.x["b"], [3, -3], rtol=1e-4)
+
+
+def test_a_scheduled_bound_is_not_held_at_its_first_value():
+    widening = optax.inject_hyperparams(kept_under)(optax.linear_schedule(1.0, 5.0, 20))
+    result = jaxbox.minimize(lambda x: (x - 2) ** 2, 0.5, method=widening)
+    assert result.success
+    assert_allclose(result.x, 2, rtol=1e-4)

@@ -1,6 +1,7 @@
 """Small problems that each stand for a kind of fault met in bounded solvers."""
 
 import functools
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -164,8 +165,12 @@ def test_bad_scaling(memory):
 @pytest.mark.usefixtures("x64")
 def test_tolerance_is_obeyed():
     fun = lambda x: (x - 0.5) ** 4
-    assert_solved(minimize(fun, 2, 0, 3, tol=1e-3), 0.5, 0.063)
-    assert_solved(minimize(fun, 2, 0, 3, tol=1e-12), 0.5, 6.3e-5)
+    for start, tol in itertools.product((0.1, 2, 2.9), (1e-3, 1e-12)):
+        result = minimize(fun, start, 0, 3, tol=tol)
+        x = float(result.x)
+        assert result.success
+        assert 4 * abs(x - 0.5) ** 3 * min(x if x > 0.5 else 3 - x, 1) <= tol
+        assert abs(x - 0.5) <= (tol / 2) ** (1 / 3)
 
 
 def test_tolerance_out_of_reach():

@@ -64,8 +64,8 @@ _UNDEFINED_GRADIENT = (
     "as in `jnp.sqrt(jnp.where(x > 0, x, 1))`, or start elsewhere."
 )
 _FLAT = (
-    "the objective is flat along {}: undetermined, by being redundant, on a plateau or on the way "
-    "to infinity. Fix or bound what is named, start elsewhere, or use float64."
+    "the objective is flat along {}: undetermined, by being redundant, on a plateau or a saddle, "
+    "or on the way to infinity. Fix or bound what is named, start elsewhere, or use float64."
 )
 _PARTIAL = "The test was partial, as the problem is large: it can miss a redundancy or a saddle."
 

@@ -45,7 +45,8 @@ def _as_mask(factor: Factor, row: jax.Array) -> jax.Array:
 
 
 def _weights(factor: Factor, site: Site) -> jax.Array:
-    return trees.masked(jnp.abs(factor.pivots) > site.flatness * factor.energies, 1 / factor.pivots)
+    is_clear = jnp.abs(factor.pivots) > differences.error(factor.energies, site)
+    return trees.masked(is_clear, 1 / factor.pivots)
 
 
 def learn(test: Test, step: Packed, change: Packed, site: Site) -> Test:
@@ -84,7 +85,7 @@ def learn(test: Test, step: Packed, change: Packed, site: Site) -> Test:
     )
     escape, coupling = _gathered(factor, test.escape), jnp.sum(_gathered(factor, test.escape) * y)
     slope += pivot + coupling
-    is_flat, step = pivot <= site.flatness * energy, _scattered(factor, s, step)
+    is_flat, step = pivot <= differences.error(energy, site), _scattered(factor, s, step)
     more = jnp.where(
         is_flat, _gathered(factor, differences.long_step(step, slope, site)), -coupling / pivot * s
     )
@@ -115,8 +116,11 @@ def solved(test: Test, site: Site) -> Solved:
     slopes = trees.project(factor.steps, _gathered(factor, site.gradient))
     shares = steps / _gathered(factor, site.magnitudes)[None]
     lengths = jnp.max(shares, axis=1)
+    error = differences.error(factor.energies, site)
+    # Rounding over rounding would be a long step at random.
+    slopes = trees.masked(jnp.maximum(jnp.abs(slopes), jnp.abs(factor.pivots)) > error, slopes)
     # No direction moves a variable by more than its magnitude.
-    least = jnp.maximum(site.flatness / MUCH * factor.energies, jnp.abs(slopes) * lengths)
+    least = jnp.maximum(error / MUCH, jnp.abs(slopes) * lengths)
     newton = trees.combine(
         trees.finite_part(-slopes / jnp.maximum(jnp.abs(factor.pivots), least)), factor.steps
     )
@@ -129,11 +133,9 @@ def solved(test: Test, site: Site) -> Solved:
     rounding = _ULPS * jnp.finfo(steps.dtype).eps * jnp.abs(_gathered(factor, site.x))
     errors = trees.project(jnp.sign(steps), jnp.square(roots * rounding))
     is_lost = factor.probed & (factors.diagonal(steps) <= rounding)
-    is_flat = is_lost | (
-        factor.probed & (factor.pivots <= site.flatness * factor.energies + errors)
-    )
+    is_flat = is_lost | (factor.probed & (factor.pivots <= error + errors))
     flat = jnp.any(takes_part & is_flat[:, None], axis=0) | is_lost
-    curvature = jnp.min(jnp.where(factor.energies > 0, factor.pivots / factor.energies, 1))
+    curvature = jnp.min(jnp.where(factor.energies > 0, site.flatness * (factor.pivots / error), 1))
     terms = trees.project(jnp.abs(factor.changes), jnp.abs(_gathered(factor, site.x)))
     coupled = jnp.where(factor.energies > 0, terms / factor.energies, jnp.inf)
     coupled = trees.masked(factor.probed, coupled * factors.diagonal(steps))

@@ -27,6 +27,8 @@ class Grid(NamedTuple):
     relative_spacing: jax.Array
     flatness: jax.Array
     """The most curvature that counts as none, with the Hessian scaled to a unit diagonal."""
+    hidden_rounding: jax.Array
+    """The unit roundoff times √|f|. See `error`."""
     draw: jax.Array
     is_untried: jax.Array
     """Whether the run has yet to move, and so has had no chance to slide off a saddle."""
@@ -44,6 +46,7 @@ class Site(NamedTuple):
     spacing: Packed
     relative_spacing: jax.Array
     flatness: jax.Array
+    hidden_rounding: jax.Array
     draw: jax.Array
     is_untried: jax.Array
 
@@ -102,7 +105,19 @@ def grid_of(run: Run, setting: Setting) -> Grid:
     has_widths = (rung < LAST_RUNG) & ~(is_untried & (run.monitor.void_tests == 0))
     spacing = optax.tree.scale(relative, trees.select(has_widths, widths, magnitudes))
     flatness, draw = scales.precision(layout) + (2 * relative) ** 3, run.num_steps - run.test.turns
-    return Grid(magnitudes, spacing, relative, flatness, draw, is_untried)
+    hidden = scales.eps(layout) / 2 * scales.root_of_value(run)
+    return Grid(magnitudes, spacing, relative, flatness, hidden, draw, is_untried)
+
+
+def error(energy: jax.Array, grid: Grid | Site) -> jax.Array:
+    """The most that a probe's slope or curvature is in error, given its `energy`.
+
+    A sum over data has a small gradient because large terms cancel. As in Jᵀr, they are about
+    √(|f| Hᵢᵢ) in all, and their rounding remains. But f may be mostly a constant, which adds none,
+    so no more than half of the digits are doubted.
+    """
+    most = float(jnp.finfo(energy.dtype).eps) ** 0.5 * energy
+    return grid.flatness * energy + jnp.minimum(grid.hidden_rounding * jnp.sqrt(energy), most)
 
 
 def model_of(solved: Solved, is_whole: Any, site: Site, setting: Setting) -> Model:

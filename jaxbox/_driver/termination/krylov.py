@@ -48,7 +48,8 @@ def _iterated(test: Test, step: Packed, change: Packed, site: Site) -> Test:
     old = test.krylov
     slope, pivot = trees.dots((step, old.residual), (step, change))
     energy = differences.energy(test, site)
-    is_convex = pivot > site.flatness * energy
+    error = differences.error(energy, site)
+    is_convex = pivot > error
     longest = jnp.abs(slope) * scales.longest(step, site.magnitudes)
     length = trees.finite_part(-slope / jnp.maximum(jnp.abs(pivot), longest))
     residual = trees.axpy(length, change, old.residual)
@@ -58,7 +59,7 @@ def _iterated(test: Test, step: Packed, change: Packed, site: Site) -> Test:
         residual=residual,
         newton=trees.axpy(length, step, old.newton),
         is_solved=~is_convex | (-rest <= old.goal),
-        curvature=trees.masked(pivot < -site.flatness * energy, pivot / energy),
+        curvature=trees.masked(pivot < -error, pivot / energy),
     )
     escape = trees.select(is_convex, test.escape, differences.long_step(step, slope, site))
     return test._replace(

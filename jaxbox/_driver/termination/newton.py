@@ -100,7 +100,9 @@ def _tried(run: Run, trial: Trial, grid: Grid, setting: Setting) -> tuple[Run, A
     """Moves to the trial if it is lower. Says whether it was, and whether it was level."""
     test = run.test
     # Along a flat direction a fall must be more than the error of the curvature explains.
-    error = trees.masked(test.phase == ESCAPE, grid.flatness * differences.energy(test, grid))
+    error = trees.masked(
+        test.phase == ESCAPE, differences.error(differences.energy(test, grid), grid)
+    )
     is_trial = (test.phase >= ESCAPE) | (not setting.retreats and test.phase == LAND)
     is_usable = is_trial & trial.is_defined & ~trial.hints.too_high
     is_lower = is_usable & ((trial.rise < -error) | (trial.hints.change < 0))
@@ -132,7 +134,7 @@ def _next_phase(
     if setting.automatic and not setting.retreats:
         lands = (test.phase == BEGIN) & ~differences.is_zero(polish.landing(run, site))
         phases.insert(0, (lands, LAND))
-        stays &= polish.is_near(model.newton, run, site)
+        stays &= polish.is_near(model.newton, run, site) | (run.best.criticality <= setting.tol)
     if setting.automatic:
         contracts = model.is_whole & is_lower & (model.decrement < _CUT * test.decrement)
         backtracks = ~is_lower & ~model.is_within_noise & has_turn(NEWTON, _TRIALS)

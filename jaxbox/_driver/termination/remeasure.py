@@ -31,6 +31,7 @@ class _Variable(NamedTuple):
     own: Any
     coupled: Any
     least: Any
+    is_bracketed: Any
     is_measured: Any
 
 
@@ -59,7 +60,8 @@ def remeasured(
         narrower = jnp.maximum(jnp.maximum(width / MUCH**2, narrowest * v.own), least)
         wider = jnp.where(v.coupled == jnp.inf, v.own, narrowest * v.coupled)
         is_wide = may_narrow & (narrower * _WORTHWHILE < width)
-        is_narrow = may_widen & (wider > _WORTHWHILE * width)
+        # A gradient that is far above the probes' changes does not drown in rounding.
+        is_narrow = may_widen & v.is_bracketed & (wider > _WORTHWHILE * width)
         width = jnp.where(is_wide, narrower, wider)
 
         # The inverse of `scales.magnitudes_and_widths`.
@@ -68,7 +70,7 @@ def remeasured(
         return jnp.where(changes, reach, v.reach), changes
 
     roots = jax.tree.map(lambda r, h: jnp.sqrt(r) / jnp.sqrt(h), resolution, site.spacing)
-    own = scales.own_lengths(site.x, roots, jnp.sqrt(jnp.abs(run.best.objective)), layout)
+    own = scales.own_lengths(site.x, roots, scales.root_of_value(run), layout)
     point = _WORTHWHILE * trees.max_abs(trees.multiply(roots, site.x))
     or_by_norm = lambda length, root: jnp.where(jnp.isnan(length), point / root, length)
     coupled = jax.tree.map(or_by_norm, model.coupled, roots)
@@ -77,6 +79,7 @@ def remeasured(
     if setting.scale is not None:  # What the user has stated stands.
         measured = jax.tree.map(lambda known, given: known & ~(given > 0), measured, setting.scale)
     lengths = site.magnitudes, site.spacing, own, coupled, scales.least_lengths(run, layout)
-    found = jax.tree.map(on_block, monitor.reach, site.x, *lengths, measured)
+    bracketed = jax.tree.map(lambda g, r: jnp.abs(g) <= r, site.gradient, resolution)
+    found = jax.tree.map(on_block, monitor.reach, site.x, *lengths, bracketed, measured)
     reach, changes = trees.unzip(found, site.x)
     return reach, trees.some(changes) & (monitor.void_tests < _MOST_VOID)

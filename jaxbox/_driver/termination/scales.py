@@ -43,6 +43,11 @@ def least_lengths(run: Run, layout: Layout) -> Packed:
     return jax.tree.map(lambda step: share * step, run.monitor.longest_steps)
 
 
+def root_of_value(run: Run) -> jax.Array:
+    """Zero where values are not at hand."""
+    return trees.finite_part(jnp.sqrt(jnp.abs(run.best.objective)))
+
+
 def own_lengths(x: Packed, roots: Packed, root_of_value: jax.Array, layout: Layout) -> Packed:
     """How far each variable must move to matter as much as the value does, or as the point.
 
@@ -50,7 +55,7 @@ def own_lengths(x: Packed, roots: Packed, root_of_value: jax.Array, layout: Layo
     """
     # Under this, the change in the value over a step of the precision would underflow.
     least = (float(jnp.finfo(layout.dtype).tiny) / eps(layout)) ** 0.5 * MUCH / precision(layout)
-    size = jnp.fmax(trees.max_abs(trees.multiply(roots, x)), root_of_value) + least
+    size = jnp.maximum(trees.max_abs(trees.multiply(roots, x)), root_of_value) + least
     return jax.tree.map(lambda root: size / root, roots)
 
 

@@ -40,7 +40,8 @@ def _passes(
         has_tried = model.is_whole | ~(model.decrement > tie) | (old.failures > 0)
     # At a singular minimum no probe is local, and the narrowest must do.
     is_local = ~trees.some(test.check.misses)
-    is_precise = model.is_precise & (is_local | (old.failures == 0))
+    is_precise = model.is_precise if setting.retreats else model.is_within_noise
+    is_precise &= is_local | (old.failures == 0)
     # Narrow probes ask for more digits than others, which a method that is stuck cannot give.
     length = scales.longest(model.newton, site.magnitudes)
     is_short = (old.failures > 0) & (length * MUCH <= scales.relative_spacing(setting.layout))
@@ -118,10 +119,13 @@ def concluded(
     is_flat = (is_level & (is_last | fades)) | (is_last & is_rounding & is_exact & ~passes)
     flat = jax.tree.map(lambda f, far: (f & is_exact) | (is_flat & far), model.flat, moves_far)
 
+    # At a singular minimum Newton steps gain little each, but a slow method gains less.
+    has_moved = ~escaped & (test.distance > scales.precision(setting.layout))
+    polishes = has_moved & (not setting.retreats)
     counts = old._replace(
         # Where the method is stuck the gradient may be rough, and then halves by luck.
         record=jnp.where(is_stuck, old.record / MUCH, old.record),
-        waited_steps=jnp.zeros_like(old.waited_steps),
+        waited_steps=trees.masked(polishes, old.waited_steps + test.turns),
         motion=jnp.zeros_like(old.motion),
         tests=old.tests + 1,
         futile_steps=futile_steps,

@@ -1,0 +1,58 @@
+"""A sum over data hides the rounding of its gradient, which must not pass for curvature."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxbox
+from tests.helpers import optimised
+
+POINTS, FEATURES, CLASSES = 400, 8, 4
+
+
+def softmax_loss(weights, features, labels):
+    logits = features @ weights
+    return jnp.sum(jax.nn.logsumexp(logits, axis=1) - jnp.sum(logits * labels, axis=1))
+
+
+def logistic_loss(weights, features, labels):
+    logits = features @ weights
+    return jnp.sum(jnp.logaddexp(0, logits) - labels[:, 0] * logits)
+
+
+def classes(seed, dtype):
+    """The first feature is an intercept, and the next three are a dummy for each of 3 groups."""
+    rng = np.random.default_rng(seed)
+    features = rng.standard_normal((POINTS, FEATURES))
+    features[:, 0], features[:, 1:4] = 1, np.eye(3)[rng.integers(3, size=POINTS)]
+    logits = features @ rng.normal(0, 0.5, (FEATURES, CLASSES)) + rng.gumbel(size=(POINTS, CLASSES))
+    return features.astype(dtype), np.eye(CLASSES, dtype=dtype)[logits.argmax(axis=1)]
+
+
+def solves_and_restarts(loss, start, data):
+    solve = optimised(functools.partial(jaxbox.minimize, loss))
+    for args in data:
+        yield (result := solve(start, args=args))
+        yield solve(result.x, args=args)
+
+
+def test_the_dummy_variable_trap_is_marked_soon(dtype):
+    data = (classes(seed, dtype) for seed in range(15))
+    for result in solves_and_restarts(logistic_loss, np.zeros(FEATURES, dtype), data):
+        assert result.success
+        assert result.num_grads < 200
+        assert np.any(result.undetermined[:4])
+        assert not np.any(result.undetermined[4:])
+
+
+@pytest.mark.slow
+def test_a_softmax_with_no_reference_class_is_marked_soon(dtype):
+    data = ((x[:, 3:], y) for x, y in (classes(seed, dtype) for seed in range(15)))
+    start = np.zeros((FEATURES - 3, CLASSES), dtype)
+    for result in solves_and_restarts(softmax_loss, start, data):
+        assert result.success
+        assert result.num_grads < 300
+        assert np.all(np.any(result.undetermined, axis=1))
