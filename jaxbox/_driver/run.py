@@ -90,7 +90,7 @@ class Monitor(NamedTuple):
     """Those for which the run has only wandered, or crept along a flat direction."""
     promise: jax.Array
     """The most that a long Newton step promised, in the latest row of tests whose decrements the
-    values could not feel.
+    values could not feel. In least squares, the largest norm of residuals that set a nudge.
     """
     finding: Finding
     longest_steps: Any = None

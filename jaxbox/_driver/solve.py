@@ -127,7 +127,7 @@ def _packed_result(
         _sides=geometry.sides(run.best.x, box),
         _at_kink=finding.is_at_kink,
         _flat=finding.flat,
-        _partial=finding.is_partial,
+        _partial=finding.is_partial & finding.is_stationary,
         _undefined=run.method.linearisation.undefined if run.test is None else None,
     )
 

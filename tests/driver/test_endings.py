@@ -315,3 +315,9 @@ def test_a_slow_method_succeeds_soon_at_a_singular_minimum(dtype, centre):
     start, loss = np.array([1, 0.5, -0.2], dtype) + centre, lambda x, c: jnp.sum((x - c) ** 4)
     result = jaxbox.minimize(loss, start, args=(dtype(centre),), method=ADAM, max_steps=15_000)
     assert_plain_success(result, 0, 1e-12)
+
+
+@pytest.mark.parametrize("distance", [1e3, 1e5, 1e7])
+def test_a_long_last_step_does_not_end_on_a_saddle(fit, distance):
+    """The ridge is at p[0] = 0, and the least value is 1.75 / 2."""
+    assert_plain_success(fit("restrained", [0, distance]), 1.75 / 2, 1e-5)

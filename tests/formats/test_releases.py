@@ -95,7 +95,8 @@ def test_fits_and_ending_runs_go_on(name, release, files):
     assert_the_run_is_kept(files["flax"][name]["run"], states[0])
     finished = cases.end(name, state=old.state)
     assert finished.success
-    assert old.num_steps <= finished.num_steps < old.num_steps + 40
+    whole_hessian = old.x.size if 12 < old.x.size <= 100 else 0  # Format 3 took none of it.
+    assert old.num_steps <= finished.num_steps < old.num_steps + 40 + whole_hessian
     assert_is_the_answer(finished.x)
 
 

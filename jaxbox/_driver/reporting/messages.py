@@ -101,4 +101,4 @@ def _outcome(report: Report) -> str:
 
 
 def message_of(report: Report) -> str:
-    return _outcome(report) + (f" {_PARTIAL}" if report.is_stationary and report.is_partial else "")
+    return _outcome(report) + (f" {_PARTIAL}" if report.is_partial else "")

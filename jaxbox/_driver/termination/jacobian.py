@@ -41,8 +41,9 @@ def _lengths(run: Run, setting: Setting) -> tuple[Packed, ...]:
 
 def after_step(run: Run, model: Linearisation, outcome: monitor.Outcome, setting: Setting) -> Run:
     magnitudes, lengths = _lengths(run, setting)
-    shares = jax.tree.map(lambda p, size: jnp.abs(p) / size, model.newton, lengths)
-    length, null_length = trees.max_abs(shares), scales.longest(model.null, magnitudes)
+    shares = jax.tree.map(lambda p, size: jnp.abs(p) / size, model.newton, magnitudes)
+    length, travel = scales.longest(model.newton, lengths), trees.max_abs(shares)
+    null_length = scales.longest(model.null, magnitudes)
     spacing = scales.relative_spacing(setting.layout)
     # Steps that shrink only linearly add up to more than the next one.
     ratio = length / outcome.trial.distance
@@ -53,7 +54,7 @@ def after_step(run: Run, model: Linearisation, outcome: monitor.Outcome, setting
         outcome.trial.hints.change * monitor.MOST_FUTILE < -values.clear_difference(run)
     )
     futile_steps = jnp.where(
-        gains_little & (length > scales.TRAVEL), run.monitor.futile_steps + 1, 0
+        gains_little & (travel > scales.TRAVEL), run.monitor.futile_steps + 1, 0
     )
     is_stuck = monitor.is_out_of_patience(run, outcome) | (futile_steps > monitor.MOST_FUTILE)
     is_stuck |= (run.monitor.tests > 0) & ~outcome.accepted  # A search goes on to its end.
@@ -76,7 +77,7 @@ def after_step(run: Run, model: Linearisation, outcome: monitor.Outcome, setting
 
     is_level = (model.decrement <= outcome.trial.tie) | (model.steepness <= spacing)
     passes = is_solved | is_level | (length * MUCH <= spacing**0.5)
-    drifts = lambda share: ~is_solved & (share * MUCH > jnp.maximum(length, 1))
+    drifts = lambda share: ~is_solved & (share * MUCH > jnp.maximum(travel, 1))
     flat = jax.tree.map(lambda flat, share: flat | drifts(share), model.flat, shares)
     ends = is_over & ~searches
     is_at_kink, is_partial = ends & (model.steepness * MUCH > 1), run.method.factor is None

@@ -18,21 +18,16 @@ _SHARE = 0.1
 """The most that a nudge is of the step."""
 
 
-def _least_gain(run: Run, setting: Setting) -> jax.Array:
-    """That of a step which is disturbed."""
-    return scales.relative_spacing(setting.layout) ** 2 * run.best.objective
-
-
 def is_unproven(run: Run, setting: Setting) -> jax.Array:
-    """Whether no step was disturbed, or a bound holds a variable that the gradient does not."""
+    """Whether no step was disturbed enough, or a variable rests on a bound with no gradient."""
     limit = scales.relative_spacing(setting.layout) * run.method.size
 
     def is_held(x: Any, g: Any, norm: Any, low: Any, high: Any) -> jax.Array:
         return ((x == low) != (x == high)) & (jnp.abs(g) < limit * norm)
 
     held = jax.tree.map(is_held, run.best.x, run.best.gradient, run.method.norms, *setting.box)
-    began_here = run.ceiling - run.best.objective <= _least_gain(run, setting)
-    return (began_here | trees.some(held)) & (run.monitor.void_tests == 0) & (limit > 0)
+    is_undisturbed = 2 * run.monitor.promise < run.method.size
+    return (is_undisturbed | trees.some(held)) & (run.monitor.void_tests == 0) & (limit > 0)
 
 
 def was_forced(run: Run) -> jax.Array:
@@ -45,12 +40,12 @@ def nudged(run: Run, is_forced: jax.Array, setting: Setting) -> Run:
     method, monitor, value = run.method, run.monitor, run.best.objective
     rest = jnp.sqrt(2 * jnp.maximum(value - method.linearisation.decrement, 0))
     is_full = method.verdict.accepted & (method.predicted * 2 > method.linearisation.decrement)
-    is_long = is_full & (method.predicted > _least_gain(run, setting))
+    is_long = is_full & (method.predicted > scales.relative_spacing(setting.layout) ** 2 * value)
     share = _SHARE * scales.relative_spacing(setting.layout) / trees.size(run.next_x) ** 0.5
-    length = trees.masked(is_forced | is_long, share * rest)
+    rest = trees.masked(is_forced | is_long, rest)
 
     def step_of(x: jax.Array, norm: jax.Array, low: Any, high: Any) -> jax.Array:
-        step = trees.finite_part(trees.pseudorandom(x, jnp.int32(x.size)) * (length / norm))
+        step = trees.finite_part(trees.pseudorandom(x, jnp.int32(x.size)) * (share * rest / norm))
         inward = jnp.where(x == low, jnp.abs(step), -jnp.abs(step))
         return jnp.where((x == low) | (x == high), trees.masked(is_forced, inward), step)
 
@@ -61,6 +56,7 @@ def nudged(run: Run, is_forced: jax.Array, setting: Setting) -> Run:
         ceiling=lifted(run.ceiling),
         values=run.values._replace(level=lifted(run.values.level)),
         monitor=monitor._replace(
+            promise=jnp.fmax(monitor.promise, rest),
             void_tests=monitor.void_tests + is_forced.astype(jnp.int32),
             waited_steps=trees.masked(~is_forced, monitor.waited_steps),
         ),

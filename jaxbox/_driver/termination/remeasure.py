@@ -62,12 +62,13 @@ def remeasured(
         is_wide = may_narrow & (narrower * _WORTHWHILE < width)
         # A gradient that is far above the probes' changes does not drown in rounding.
         is_narrow = may_widen & v.is_bracketed & (wider > _WORTHWHILE * width)
-        width = jnp.where(is_wide, narrower, wider)
+        width = jnp.where(is_wide, narrower, jnp.where(is_narrow, wider, width))
 
         # The inverse of `scales.magnitudes_and_widths`.
         reach = jnp.where(is_borrowed, own * MUCH, width * jnp.where(width < x, 1 / MUCH, MUCH))
         changes = v.is_measured & (is_borrowed | is_wide | is_narrow)
-        return jnp.where(changes, reach, v.reach), changes
+        # Without steps there is no reach, and the next probes would be the narrowest.
+        return jnp.where(changes | (v.is_measured & site.is_untried), reach, v.reach), changes
 
     roots = jax.tree.map(lambda r, h: jnp.sqrt(r) / jnp.sqrt(h), resolution, site.spacing)
     own = scales.own_lengths(site.x, roots, scales.root_of_value(run), layout)

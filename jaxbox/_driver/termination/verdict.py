@@ -79,11 +79,10 @@ def _long_part(site: Site, model: Model) -> tuple[jax.Array, Packed, jax.Array]:
     return length, moves_far, trees.max_abs(gains)
 
 
-def _voided_if(is_void: jax.Array, run: Run, reach: Packed) -> Run:
-    """With new lengths, and without all that was measured by the old ones."""
+def _voided_if(is_void: jax.Array, run: Run) -> Run:
+    """Without all that was measured by the old lengths."""
     old = run.monitor
     anew = old._replace(
-        reach=reach,
         void_tests=old.void_tests + 1,
         record=jnp.full_like(old.record, jnp.finfo(old.record.dtype).max),
         tests=jnp.zeros_like(old.tests),
@@ -142,7 +141,8 @@ def concluded(
     if setting.automatic:
         is_clear = passes & ~trees.some(flat) & (model.curvature > _WELL_CONDITIONED)
         reach, is_void = remeasure.remeasured(run, site, model, is_clear, setting)
-        judged, is_last = _voided_if(is_void, judged, reach), is_last & ~is_void
+        judged = _voided_if(is_void, judged._replace(monitor=counts._replace(reach=reach)))
+        is_last &= ~is_void
         finding = finding._replace(is_stationary=finding.is_stationary & ~is_void)
     next_x = trees.select(test.distance > 0, run.best.x, run.next_x)
     judged = judged._replace(test=blank_test(site.x), next_x=next_x)

@@ -125,7 +125,7 @@ class Stepping:
             code,
             finding.is_stationary,
             finding.is_at_kink,
-            finding.is_partial,
+            finding.is_partial & finding.is_stationary,
             self.undetermined,
             -1,
             best.objective,
