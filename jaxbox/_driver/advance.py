@@ -54,6 +54,7 @@ def _meets_tol(run: Run, trial: Trial, accepted: Any, kind: jax.Array, setting: 
     if setting.automatic:
         return False
     meets = accepted & (trial.sample.criticality <= setting.tol)
+    meets &= ~(trial.sample.objective > run.ceiling)
     if not setting.retreats:
         return meets
     # χ can be small merely because a bound is near. A step that lands on it is then still taken.
