@@ -165,6 +165,17 @@ def test_an_inflection_is_left_and_every_gradient_is_counted_and_in_the_box(dtyp
     assert (points[:, 1] <= dtype(1e-3)).all()
 
 
+def test_a_probe_that_has_overflowed_never_shows_the_function_a_nan():
+    problem, args = in_a_box([1, 1], -2, 2), (SCALARS.number("inflection"), 0)
+    steps = jaxbox.minimize(SPY, *problem, args=args).num_steps
+    state = jaxbox.minimize(SPY, *problem, args=args, max_steps=steps - 1).state
+    assert state.test.phase != 0
+    test = state.test._replace(move=optax.tree.full_like(state.test.move, np.nan))
+    SPY.take_points()
+    jaxbox.minimize(SPY, *problem, args=args, state=state._replace(test=test))
+    assert np.isfinite(SPY.take_points()).all()
+
+
 def test_a_gradient_that_is_not_finite_is_named():
     result = descend("undefined", [0, 0, 0, 0])
     assert result.status == Status.NON_FINITE

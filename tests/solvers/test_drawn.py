@@ -69,6 +69,12 @@ def test_the_hessian_is_whole_beyond_a_dozen_variables(shape):
     assert_truthful(outcomes("minimize", 20, np.float64, 20, **traits), 1)
 
 
+@pytest.mark.slow
+def test_a_bound_through_a_saddle_does_not_hold_a_fit_there():
+    traits = {"shape": "saddle", "start": "zero", "centre": "zero", "box": "degenerate"}
+    assert_truthful(outcomes("least_squares", 5, np.float32, 100, **traits), 0.9)
+
+
 def test_a_start_in_a_well_ends_there_as_often_as_with_scipy():
     rng = np.random.default_rng(0)
     drawn = [wells.draw(rng, 5, np.float32, units) for units in ["plain", "random"] * 50]

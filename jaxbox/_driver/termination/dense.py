@@ -118,7 +118,8 @@ def solved(test: Test, site: Site) -> Solved:
     lengths = jnp.max(shares, axis=1)
     error = differences.error(factor.energies, site)
     # Rounding over rounding would be a long step at random.
-    slopes = trees.masked(jnp.maximum(jnp.abs(slopes), jnp.abs(factor.pivots)) > error, slopes)
+    hidden = error - site.flatness * factor.energies
+    slopes = trees.masked((jnp.abs(slopes) > hidden) | (jnp.abs(factor.pivots) > error), slopes)
     # No direction moves a variable by more than its magnitude.
     least = jnp.maximum(error / MUCH, jnp.abs(slopes) * lengths)
     newton = trees.combine(

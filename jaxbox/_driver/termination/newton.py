@@ -51,7 +51,7 @@ def first_limit_and_cost(run: Run, setting: Setting) -> tuple[float, int]:
 
 
 def point(run: Run, setting: Setting) -> Packed:
-    return geometry.land(run.best.x, run.test.move, setting.box, setting.layout)
+    return geometry.land(run.best.x, trees.finite_part(run.test.move), setting.box, setting.layout)
 
 
 def _probed(

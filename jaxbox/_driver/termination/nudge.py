@@ -27,7 +27,9 @@ def is_unproven(run: Run, setting: Setting) -> jax.Array:
 
     held = jax.tree.map(is_held, run.best.x, run.best.gradient, run.method.norms, *setting.box)
     is_undisturbed = 2 * run.monitor.promise < run.method.size
-    return (is_undisturbed | trees.some(held)) & (run.monitor.void_tests == 0) & (limit > 0)
+    # A bound may block one side of a saddle, so both are tried.
+    most = jnp.where(trees.some(held), 2, is_undisturbed)
+    return (run.monitor.void_tests < most) & (limit > 0)
 
 
 def was_forced(run: Run) -> jax.Array:
@@ -42,6 +44,7 @@ def nudged(run: Run, is_forced: jax.Array, setting: Setting) -> Run:
     is_full = method.verdict.accepted & (method.predicted * 2 > method.linearisation.decrement)
     is_long = is_full & (method.predicted > scales.relative_spacing(setting.layout) ** 2 * value)
     share = _SHARE * scales.relative_spacing(setting.layout) / trees.size(run.next_x) ** 0.5
+    share *= jnp.where(monitor.void_tests == 0, 1, -jnp.ones_like(rest))
     rest = trees.masked(is_forced | is_long, rest)
 
     def step_of(x: jax.Array, norm: jax.Array, low: Any, high: Any) -> jax.Array:

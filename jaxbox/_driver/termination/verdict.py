@@ -40,7 +40,9 @@ def _passes(
         has_tried = model.is_whole | ~(model.decrement > tie) | (old.failures > 0)
     # At a singular minimum no probe is local, and the narrowest must do.
     is_local = ~trees.some(test.check.misses)
-    is_precise = model.is_precise if setting.retreats else model.is_within_noise
+    is_precise = model.is_precise
+    if not setting.retreats:  # Fewer digits are asked of a slow method.
+        is_precise |= model.is_within_noise & ~trees.some(check.roughness(test, site))
     is_precise &= is_local | (old.failures == 0)
     # Narrow probes ask for more digits than others, which a method that is stuck cannot give.
     length = scales.longest(model.newton, site.magnitudes)
