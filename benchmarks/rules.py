@@ -17,10 +17,10 @@ import numpy as np
 from benchmarks.common import geometric_mean, print_table, run_sections
 from benchmarks.headline.oscillation import bumpy
 from benchmarks.problems import Problem, active, cutest, fits, nist, tuning
-from jaxbox import Status
 from jaxbox._box.bounds import Box
+from jaxbox._driver.trial import Evaluation
 from jaxbox._methods.quasi_newton import curvature
-from jaxbox._solvers.scipy.stepping import Point, Stepping
+from jaxbox._solvers.scipy.stepping import Stepping
 
 SMALL, LARGE, LIMIT = 12, 1024, 600
 
@@ -61,9 +61,9 @@ def solve(
     size = problem.x0.size
     padded = lambda v: np.append(v, np.zeros((SMALL if size <= SMALL else LARGE) - size))
 
-    def point_at(x: np.ndarray) -> Point:
+    def point_at(x: np.ndarray) -> Evaluation:
         value, gradient = evaluate(x[:size])
-        return Point(x, np.float64(value), padded(gradient))
+        return Evaluation(x, padded(gradient), np.float64(value))
 
     best = point = point_at(padded(problem.start))
     run = Stepping(point, Box(padded(problem.lower), padded(problem.upper)), tol, 10)
@@ -71,7 +71,7 @@ def solve(
         step = run.advance(point, np.zeros_like(point.x), noisy=not has_values)
         best = point if step.is_best else best
         if step.has_ended:
-            return best.x[:size], count if run.ending()[0] == Status.SUCCESS else np.nan
+            return best.x[:size], count if run.result().success else np.nan
         point = point_at(run.next_x)
     return best.x[:size], np.nan
 

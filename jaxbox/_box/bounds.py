@@ -10,7 +10,7 @@ import numpy as np
 from jaxbox._box.matching import match
 from jaxbox._core import trees
 from jaxbox._core.checks import is_opaque, is_spread_over_hosts, is_traced, leaf_name
-from jaxbox._core.packing import Layout
+from jaxbox._core.packing import Layout, ravel
 from jaxbox._core.types import Bound, Tree
 
 _REMEDY = "Give lower <= upper, and None or ±inf, not NaN, for no bound."
@@ -24,6 +24,11 @@ class Box(NamedTuple):
 
     def packed(self, layout: Layout) -> "Box":
         return Box(*map(layout.pack_setting, self))
+
+    def flat(self, params: Tree) -> "Box":
+        """Each side as one vector, with an entry for every variable."""
+        full = lambda bound, leaf: bound + jnp.zeros_like(leaf)
+        return Box(*(ravel(jax.tree.map(full, side, params)) for side in self))
 
 
 @jax.tree_util.register_dataclass
@@ -43,7 +48,7 @@ class SharedBox:
         return cls(list(distinct.values()), tuple(numbers[id(leaf)] for leaf in leaves), structure)
 
     def open(self) -> Box:
-        bounds = trees.cast_like(self.bounds, self.bounds)  # Drops weak types.
+        bounds = trees.strongly_typed(self.bounds)
         return jax.tree.unflatten(self.structure, [bounds[use] for use in self.uses])
 
 

@@ -3,30 +3,29 @@
 Every call traces the user's functions, so no solver can be stale. New data cost no compile.
 """
 
-import collections
 import contextvars
 import dataclasses
 import gc
-import threading
 import weakref
 from collections.abc import Callable
 from typing import Any
 
 import jax
 
-from jaxbox._compile.forms import Form
+from jaxbox._compile.forms import Form, joined
 from jaxbox._core import internals, meshes, modes
 
 _MOST_SOLVERS = 128
 
-_solvers: collections.OrderedDict[Any, Any] = collections.OrderedDict()
-_lock = threading.RLock()
-# As a static argument, JAX would keep it alive, and with it the user's closures.
+# The least recently used comes first. The death of an owner may remove an entry between any two
+# lines, so each access is a single operation that allows for a missing key.
+_solvers: dict[Any, Any] = {}
+# The function being compiled. As a static argument, JAX would keep the user's closures alive.
 _current: contextvars.ContextVar[Callable[..., Any]] = contextvars.ContextVar("solver")
 
 
 class _Key:
-    """Hashed once."""
+    """A large tuple that is hashed only once."""
 
     def __init__(self, *parts: Any) -> None:
         self._parts, self._hash = parts, hash(parts)
@@ -51,7 +50,7 @@ def _configuration() -> _Token:
 
 
 def _signature(arrays: Any) -> Any:
-    """What `jax.jit` would look at, and an executable does not."""
+    """All that `jax.jit` would compare, since an executable checks less."""
     leaves, structure = jax.tree.flatten(arrays)
     types = tuple((jax.typeof(leaf), getattr(leaf, "sharding", None)) for leaf in leaves)
     return structure, types, _configuration(), jax.default_device.value
@@ -67,49 +66,58 @@ def _jitted(name: str) -> Any:
 
 
 def _recalled(key: _Key) -> Any:
-    with _lock:
-        if (entry := _solvers.get(key)) is None:
-            return None
-        _solvers.move_to_end(key)
-        return entry[0]
+    if (entry := _solvers.pop(key, None)) is None:
+        return None
+    _solvers[key] = entry
+    return entry[0]
 
 
 def _remember(key: _Key, solver: Any, owners: tuple[Any, ...]) -> None:
     solvers = _solvers  # The module's globals may be gone when an owner dies.
     watches = [weakref.ref(owner, lambda _: solvers.pop(key, None)) for owner in owners]
-    with _lock:
-        solvers[key] = solver, watches
-        if len(solvers) > _MOST_SOLVERS:
-            solvers.popitem(last=False)
+    solvers[key] = solver, watches
+    for oldest in list(solvers)[:-_MOST_SOLVERS]:
+        solvers.pop(oldest, None)
 
 
-def call(name: str, function: Callable[..., Any], form: Form, *arrays: Any) -> Any:
-    """`jax.jit(function)(*arrays)`, by the code of any earlier function of that name and form.
+def call(
+    program: Callable[..., Any], form: Form, functions: Any, *arrays: Any, order: int = 1
+) -> Any:
+    """`jax.jit(program)(functions, *arrays)`, by the code of any earlier call that was the same.
 
-    A trace keeps alive the user's rules and arrays, and so all that those close over. Where there
-    are any, only the executable is kept, and that only as long as the form's owners.
+    `form` must tell `program` from every other of its name. `functions` are the user's, traced, and
+    `program` takes their derivatives up to `order`.
+
+    A trace keeps alive the user's derivative rules and arrays, and so all that those close over.
+    Where there are any, only the executable is kept, and only for as long as the form's owners.
     """
+    if modes.is_eager():
+        with modes.checking_numbers():
+            return program(*jax.tree.map(jax.numpy.asarray, (functions, *arrays)))
+    at_top, name = internals.is_at_top_level(), getattr(program, "func", program).__name__
+    # A derivative of the solution takes one order more.
+    form = joined([form, functions.form(order + (not at_top))])
+    leaves, structure = jax.tree.flatten(functions)
+    arrays = leaves, *arrays
+
     holds = form.has_rules or form.has_arrays or form.has_callbacks or bool(form.owners)
-    keeps_executable = holds and internals.is_at_top_level()
+    keeps_executable = holds and at_top
     # JAX would go on using its conversion of a NumPy array that a kept trace held.
     is_kept = keeps_executable or not (holds and (form.has_arrays or internals.is_staging()))
     key = _Key(name, form.key, _signature(arrays) if keeps_executable else None)
-    entered = _current.set(function)
+    flat = lambda leaves, *rest: program(jax.tree.unflatten(structure, leaves), *rest)
+    entered = _current.set(flat)
     try:
         if is_kept and (solver := _recalled(key)):
             return solver(*arrays)
         solver = _jitted(name).lower(*arrays).compile() if keeps_executable else _jitted(name)
         if keeps_executable and form.owners:
-            gc.collect()  # Compiling leaves JAX's conversions of the owners' arrays in a cycle.
+            # Compiling leaves JAX's conversions of the owners' NumPy arrays in a reference cycle.
+            # Until that is collected, JAX would reuse them even after the arrays have changed.
+            gc.collect()
         result = solver(*arrays)
     finally:
         _current.reset(entered)
     if is_kept:
         _remember(key, solver, form.owners)
     return result
-
-
-def untraced(function: Callable[..., Any], *arrays: Any) -> Any:
-    """For `jax.disable_jit`."""
-    with modes.checking_numbers():
-        return function(*jax.tree.map(jax.numpy.asarray, arrays))

@@ -28,7 +28,7 @@ def _is_plain(node: Any) -> bool:
 
 
 def _which_are_data(args: tuple[Any, ...]) -> list[bool]:
-    """Python's numbers inside an object are its settings, as in an Equinox layer."""
+    """A flag for each leaf. Python's numbers inside an object are settings, as in Equinox."""
     flags = []
     for node in jax.tree.leaves(
         args, is_leaf=lambda node: node is not None and not _is_plain(node)
@@ -39,7 +39,7 @@ def _which_are_data(args: tuple[Any, ...]) -> list[bool]:
 
 
 class Untraced:
-    """Stands for a program where the function should see numbers."""
+    """Stands in for a `Program` under `jax.disable_jit`, where the function sees numbers."""
 
     jaxpr = None
 

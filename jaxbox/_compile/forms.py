@@ -18,12 +18,13 @@ from jaxbox._core import checks, internals
 class Form(NamedTuple):
     key: Any
     has_rules: bool = False
-    """Custom derivatives, which are closures that the key does not cover."""
+    """Whether it has custom derivative rules, which are closures that the key does not cover."""
     has_arrays: bool = False
-    """Outside any nested `jit`, as is the next."""
+    """Whether it holds arrays outside any nested `jit`."""
     has_callbacks: bool = False
+    """Whether it holds callbacks outside any nested `jit`."""
     owners: tuple[Any, ...] = ()
-    """Those whose arrays or callbacks it holds. A compile of it must not outlive them."""
+    """The user's objects whose arrays or callbacks it holds. Its compile must not outlive them."""
 
 
 def joined(forms: Iterable[Form]) -> Form:
@@ -86,7 +87,7 @@ def _setting_key(value: Any, nested: list[Form]) -> Any:
 
 
 def _settings_key(equation: JaxprEqn, nested: list[Form]) -> Any:
-    """Adds to `nested` the forms of its jaxprs, and what else it holds."""
+    """A key for the equation's parameters. Its jaxprs and callbacks are appended to `nested`."""
     settings = internals.settings_of(equation)
     if (body := internals.jitted_body(equation)) is not None:
         form = owned(_form_of_nested(body), body)
@@ -133,7 +134,7 @@ def _form_of_nested(closed: Any) -> Form:
 
 
 def _derivative(jaxpr: Jaxpr, moving: list[bool]) -> Any:
-    """The closed jaxpr of one, with the same inputs; None if the rules allow neither mode."""
+    """A derivative of `jaxpr` with the same inputs, or None if its rules allow neither mode."""
     is_real = lambda value: jnp.issubdtype(value.dtype, jnp.inexact)
 
     def by(mode: Callable[..., Any], *inputs: Any) -> Any:
@@ -157,7 +158,11 @@ def _derivative(jaxpr: Jaxpr, moving: list[bool]) -> Any:
 
 
 def with_rules(form: Form, jaxpr: Jaxpr, moving: list[bool], order: int) -> Form:
-    """Rules show what they compute in a traced derivative. `moving` marks the first inputs."""
+    """`form` extended by traced derivatives, which show what the custom rules compute.
+
+    `moving` says which of the first inputs may be differentiated. A rule that cannot be traced
+    here cannot enter a solver either.
+    """
     if not (order and form.has_rules) or (closed := _derivative(jaxpr, moving)) is None:
         return form
     derivative, constants = internals.converted(closed)

@@ -45,7 +45,7 @@ _MOST_SAMPLES = 4096
 
 @contextlib.contextmanager
 def explained(name: str) -> Iterator[None]:
-    """The traceback still leads to the user's line."""
+    """Rewords JAX's tracing errors. The traceback still leads to the user's line."""
     try:
         yield
     except Exception as error:
@@ -95,7 +95,7 @@ def _is_coarse(constant: Any) -> bool:
 
 
 def _named_in(function: Any) -> list[Any]:
-    """The objects that it names, and their attributes. A warning can do with so short a look."""
+    """The objects that `function` names directly, which is enough for a warning."""
     function = inspect.unwrap(function)
     if isinstance(function, functools.partial):
         return [*_named_in(function.func), *function.args, *function.keywords.values()]
@@ -119,7 +119,7 @@ def _arrays_in(objects: list[Any]) -> Iterator[np.ndarray]:
 def warn_of_rounding(
     function: Callable[..., Any], args: tuple[Any, ...], data: list[Any], constants: list[Any]
 ) -> None:
-    """`data` are as the user gave them, and `constants` as JAX has already rounded them."""
+    """Warns if float32 merges the data. JAX has rounded `constants` already, but not `data`."""
     if coarse := list(filter(_is_coarse, constants)):
         with np.errstate(all="ignore"):
             is_source = lambda array: (

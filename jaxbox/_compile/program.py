@@ -67,7 +67,7 @@ class _Lifter:
 
 
 def _body_with_data(equation: JaxprEqn) -> Any:
-    """That of a `jax.jit` which holds data, and asks for nothing that inlining it would lose."""
+    """The body of a `jax.jit` that holds data and can be inlined without loss, or else None."""
     body = internals.jitted_body(equation)
     has_data = body is not None and internals.opened(body)[1]
     return body if has_data and not internals.asks_for_shardings(equation) else None
@@ -86,7 +86,7 @@ def _lifted(closed: Any) -> tuple[Jaxpr, list[Any]]:
 
 
 class Program:
-    """Called with its constants, then with the inputs of the function that it was traced from."""
+    """A traced function. It takes its constants first, and then the original inputs."""
 
     def __init__(self, jaxpr: Jaxpr, output_structure: Any, sources: list[Any]) -> None:
         self.jaxpr, self._output_structure = jaxpr, output_structure
@@ -98,7 +98,7 @@ class Program:
         return jax.tree.unflatten(self._output_structure, outputs)
 
     def form(self, constants: list[Any], order: int) -> Form:
-        """All that it and its derivatives up to `order` compute, whatever the constants.
+        """A key for what it and its derivatives up to `order` compute, whatever the constants.
 
         Derivatives are by the inputs, and by those constants that may be being differentiated.
         """

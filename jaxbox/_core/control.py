@@ -33,7 +33,7 @@ def is_under_shard_map() -> bool:
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
 
 
-def _varying_axes(function: Callable[..., Any], *inputs: Any) -> frozenset[Any]:
+def varying_axes(function: Callable[..., Any], *inputs: Any) -> frozenset[Any]:
     """The axes of a `shard_map` over which some result varies."""
     if not is_under_shard_map():
         return frozenset()
@@ -41,20 +41,14 @@ def _varying_axes(function: Callable[..., Any], *inputs: Any) -> frozenset[Any]:
     return frozenset().union(*(result.manual_axis_type.varying for result in results))
 
 
-def _typed(tree: Tree, axes: frozenset[Any]) -> Tree:
-    """A loop's start and turns must be on one mesh and vary alike."""
+def typed(tree: Tree, axes: frozenset[Any]) -> Tree:
+    """The tree, typed as varying over `axes`. A loop's start and turns must be typed alike."""
 
     def varying(leaf: Any) -> Any:
         missing = axes - jax.typeof(leaf).manual_axis_type.varying
         return lax.pcast(leaf, tuple(missing), to="varying") if missing else leaf
 
     return jax.tree.map(varying, tree) if axes else meshes.adopt(tree)
-
-
-def varying_like(tree: Tree, others: Callable[[], Tree]) -> Tree:
-    """Under `shard_map`, typed as differing between devices wherever `others()` do."""
-    axes = _varying_axes(lambda: (tree, others()))
-    return _typed(tree, axes) if axes else tree
 
 
 def cond(condition: Any, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
@@ -68,17 +62,17 @@ def cond(condition: Any, if_true: Callable[[], Tree], if_false: Callable[[], Tre
 
 
 def while_loop(goes_on: Callable[[Any], Any], turn: Callable[[Any], Any], start: Any) -> Any:
-    axes = _varying_axes(lambda start: (start, goes_on(start), turn(start)), start)
-    typed_turn = (lambda carry: _typed(turn(carry), axes)) if axes else turn
-    return lax.while_loop(goes_on, typed_turn, _typed(start, axes))
+    axes = varying_axes(lambda start: (start, goes_on(start), turn(start)), start)
+    typed_turn = (lambda carry: typed(turn(carry), axes)) if axes else turn
+    return lax.while_loop(goes_on, typed_turn, typed(start, axes))
 
 
 def repeat(count: Any, turn: Callable[[jax.Array, Any], Any], start: Any) -> Any:
     """`turn(index, carry)` for each index below `count`. If that is an int, in reverse mode too."""
-    axes = _varying_axes(lambda start: (start, count, turn(jnp.int32(0), start)), start)
+    axes = varying_axes(lambda start: (start, count, turn(jnp.int32(0), start)), start)
     if isinstance(count, int):
-        step = lambda carry, _: ((carry[0] + 1, _typed(turn(*carry), axes)), None)
-        return lax.scan(step, _typed((jnp.int32(0), start), axes), length=count)[0][1]
+        step = lambda carry, _: ((carry[0] + 1, typed(turn(*carry), axes)), None)
+        return lax.scan(step, typed((jnp.int32(0), start), axes), length=count)[0][1]
     counted = lambda carry: (carry[0] + 1, turn(*carry))
     return while_loop(lambda carry: carry[0] < jnp.int32(count), counted, (jnp.int32(0), start))[1]
 
@@ -90,3 +84,8 @@ def when(condition: jax.Array, change: Callable[[Any], Any], tree: Any) -> Any:
     """
     turn = lambda carry: (jnp.bool(False), change(carry[1]))
     return while_loop(lambda carry: carry[0], turn, (condition, tree))[1]
+
+
+def unless(condition: Any, change: Callable[[Any], Any], tree: Any) -> Any:
+    """As `when`, for the opposite condition. Python's False needs no loop."""
+    return change(tree) if condition is False else when(~condition, change, tree)

@@ -1,5 +1,6 @@
 """All that jaxbox assumes of JAX beyond its public API. `test_internals.py` fails when it moves."""
 
+import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -72,9 +73,10 @@ def callback_of(equation: JaxprEqn) -> tuple[Callable[..., Any], Sequence[Any]] 
     if hasattr(wrapper, "callback_func"):
         return wrapper.callback_func, [wrapper.in_tree]
     if equation.primitive.name == "debug_callback":
-        cells = (cell.cell_contents for cell in wrapper.__closure__)
-        held = dict(zip(wrapper.__code__.co_freevars, cells, strict=True))
-        return held["callback"], [held["in_tree"], *held["static_args"].items()]
+        # JAX wraps it in a new closure at each trace. Any other closure is compiled anew.
+        held = inspect.getclosurevars(wrapper).nonlocals
+        if held.keys() == {"callback", "in_tree", "static_args"}:
+            return held["callback"], [held["in_tree"], *held["static_args"].items()]
     return wrapper, []
 
 

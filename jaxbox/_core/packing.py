@@ -82,6 +82,10 @@ class Layout:
         return np.dtype(np.float64 if np.dtype(np.float64) in self.dtypes else np.float32)
 
     @property
+    def size(self) -> int:
+        return sum(math.prod(leaf.shape) for leaf in self.types)
+
+    @property
     def may_be_split(self) -> bool:
         """Whether some leaf is so large and so placed that joining the leaves may gather it."""
         like = lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=leaf.sharding)

@@ -50,6 +50,11 @@ def cast_like(tree: Tree, like: Tree) -> Tree:
     return jax.tree.map(lambda leaf, other: cast(leaf, dtype_of(other)), tree, like)
 
 
+def strongly_typed(tree: Tree) -> Tree:
+    """The tree without weak types, which a loop's carry cannot have."""
+    return cast_like(tree, tree)
+
+
 def rounded(array: jax.Array, dtype: np.dtype) -> jax.Array:
     """The nearest finite numbers of `dtype`, still in the array's own. NaN passes."""
     info = jnp.finfo(dtype)

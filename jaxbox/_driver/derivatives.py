@@ -22,7 +22,7 @@ from jaxbox._core.tracing import can_trace, closure_converted, hessian_product, 
 from jaxbox._core.types import Key, Tree
 from jaxbox._driver.objective import Objective, directional
 from jaxbox._linalg import symmetric
-from jaxbox._linalg.symmetric import Matvec, Solver
+from jaxbox._linalg.symmetric import Matvec, SymmetricSolver
 
 NO_SECOND_DERIVATIVE = (
     "This needs second derivatives of the objective, which JAX cannot take. With diffrax, pass "
@@ -44,7 +44,11 @@ def _where(mask: Tree, chosen: Tree, other: Tree) -> Tree:
 
 
 def _active(
-    x: Packed, gradient: Packed, box: Box, hessian: Matvec, solver_for: Callable[[Tree], Solver]
+    x: Packed,
+    gradient: Packed,
+    box: Box,
+    hessian: Matvec,
+    solver_for: Callable[[Tree], SymmetricSolver],
 ) -> Tree:
     """Variables on a bound that the gradient presses on, or that Newton's step would carry there.
 
@@ -111,7 +115,7 @@ def _through_the_hessian(
     solver = solver_for(active)
 
     def guarded(solve: Matvec) -> Callable[[Matvec, Packed], Packed]:
-        """Nothing in gives nothing out, so that a failed solve which is not used does no harm."""
+        """A zero right side gives zero, so that a failed solve which is not used does no harm."""
 
         def call(_: Matvec, right_side: Packed) -> Packed:
             unknown = optax.tree.full_like(zeros, jnp.nan)

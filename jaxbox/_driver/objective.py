@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 from jaxbox._box import geometry
 from jaxbox._box.bounds import Box
@@ -15,7 +16,20 @@ from jaxbox._core.packing import Layout, Packed
 from jaxbox._core.tracing import calls_out, reads_last_input
 from jaxbox._core.types import Key, Tree
 from jaxbox._driver.functions import Functions
-from jaxbox._driver.keys import fresh_key
+from jaxbox._driver.run import Sample
+from jaxbox._driver.trial import Evaluation
+
+GRADIENT, _VALUE, _METHOD, REPORT = range(4)
+"""The purposes for which one step may need a random key."""
+
+
+def fresh_key(key: Key, number: Any) -> Key:
+    return None if key is None else jax.random.fold_in(key, number)
+
+
+def key_for(key: Key, step: jax.Array, purpose: int) -> Key:
+    """Keys depend on the step alone, so a resumed run draws what an unbroken one would."""
+    return None if key is None else fresh_key(key, 4 * step + purpose)
 
 
 def _fingerprint(x: Packed) -> jax.Array:
@@ -63,32 +77,46 @@ class Objective:
 
     @property
     def may_hide_noise(self) -> bool:
+        """Whether it runs code that JAX cannot see, and so may be noisy without a key."""
         return any(jaxpr is None or calls_out(jaxpr) for jaxpr in self.functions.programs)
-
-    def _unknown(self) -> jax.Array:
-        return jnp.full((), jnp.nan, self.layout.dtype)
 
     def value(self, x: Packed, key: Key) -> tuple[jax.Array, Any]:
         if not self.has_value:
-            return self._unknown(), None
+            return jnp.full((), jnp.nan, self.layout.dtype), None
         return self.functions.fun(self.layout.given(x), key)[:2]
 
     def gradient(self, x: Packed, key: Key) -> tuple[jax.Array, Packed]:
-        """The gradient, after the value if that comes free, or else after NaN."""
+        """The value, or NaN if that would cost extra; and the gradient."""
         params = self.layout.given(x)
         if self.functions.is_joint:
             value, _, grads = self.functions.fun(params, key)
         elif self.gradient_brings_value:
             value, grads = jax.value_and_grad(lambda p: self.functions.fun(p, key)[0])(params)
         else:
-            value, grads = self._unknown(), self.functions.grad_fn(params, key)
+            value = jnp.full((), jnp.nan, self.layout.dtype)
+            grads = self.functions.grad_fn(params, key)
         return value, self.layout.pack(grads)
 
-    def read(self, x: Packed, key: Key, box: Box) -> tuple[jax.Array, Packed, Any]:
-        """As `gradient`, and then any residuals."""
-        return *self.gradient(x, key), None
+    def evaluate(self, x: Packed, box: Box, key: Key, step: jax.Array) -> Evaluation:
+        """The evaluation at `x`. The method gets `grad_fn`, or values if it refuses that."""
+        value, gradient = self.gradient(x, key_for(key, step, GRADIENT))
+        value_fn, grad_fn = self._for_methods(box, key_for(key, step, _METHOD))
 
-    def for_methods(self, box: Box, key: Key) -> tuple[Callable[[Tree], Any], ...]:
+        def with_values() -> dict[str, Any]:
+            if self.gradient_brings_value:
+                return {"value": value, "value_fn": value_fn}
+            return {"value": self.value(x, key_for(key, step, _VALUE))[0], "value_fn": value_fn}
+
+        offers = [lambda: {"grad_fn": grad_fn}, with_values][: 1 + self.has_value]
+        return Evaluation(x, gradient, value, self.gradient_brings_value, offers)
+
+    def is_unchanged(self, before: Sample, now: Sample) -> jax.Array:
+        """Whether two noise-free evaluations of one point agree, with ample room for rounding."""
+        old, new = trees.finite_part((before.gradient, now.gradient))
+        agree = trees.norm(optax.tree.sub(new, old)) <= trees.norm(new) / 2
+        return agree & (jnp.abs(now.criticality - before.criticality) <= now.criticality / 2)
+
+    def _for_methods(self, box: Box, key: Key) -> tuple[Callable[[Tree], Any], ...]:
         """`value_fn` and `grad_fn` of trees, which a method may call anywhere, since they clip."""
         layout = self.layout
 

@@ -2,38 +2,35 @@
 
 import jax
 import jax.numpy as jnp
-import optax
 
 from jaxbox._box import geometry
 from jaxbox._core import trees
-from jaxbox._driver.run import Run, Sample, Setting
-from jaxbox._driver.termination import status
-from jaxbox._driver.values import ceiling_above, rounding_of
+from jaxbox._driver import values
+from jaxbox._driver.endings.ending import Ending
+from jaxbox._driver.reporting.result import Status
+from jaxbox._driver.run import RUNNING, Run, Sample
 
 
-def is_same_problem(before: Sample, now: Sample) -> jax.Array:
-    """Judged by two noise-free evaluations of one point, with ample room for rounding."""
-    old, new = trees.finite_part((before.gradient, now.gradient))
-    same_gradient = trees.norm(optax.tree.sub(new, old)) <= trees.norm(new) / 2
-    return same_gradient & (jnp.abs(now.criticality - before.criticality) <= now.criticality / 2)
-
-
-def has_same_value(before: Sample, now: Sample) -> jax.Array:
-    return jnp.abs(now.objective - before.objective) <= rounding_of(now.objective)
-
-
-def refreshed(run: Run, best: Sample, setting: Setting, guarded: bool) -> Run:
-    """`run`, with its best point evaluated again and ready to go on."""
-    same_value, is_same = has_same_value(run.best, best), is_same_problem(run.best, best)
-    ceiling = ceiling_above(jnp.where(guarded, best.objective, jnp.nan))
+def reopened(run: Run, best: Sample, is_same: jax.Array, ending: Ending, is_guarded: bool) -> Run:
+    """The run with its best point evaluated anew. It stays finished only if still a success."""
+    same_value, old = values.are_equal(run.best.objective, best.objective), run.monitor
+    kept = lambda value: jnp.where(same_value, value, best.objective)
+    ceiling = values.ceiling_above(jnp.where(is_guarded, best.objective, jnp.nan))
     run = run._replace(
-        next_x=geometry.clip(run.next_x, setting.box),
+        next_x=geometry.clip(run.next_x, ending.setting.box),
         best=best,
-        ceiling=jnp.where(same_value & guarded, run.ceiling, ceiling),
+        ceiling=jnp.where(same_value & is_guarded, run.ceiling, ceiling),
         num_grads=run.num_grads + 1,
-        values=run.values._replace(level=jnp.where(same_value, run.values.level, best.objective)),
-        monitor=run.monitor._replace(
-            record_value=jnp.where(same_value, run.monitor.record_value, best.objective)
-        ),
+        values=run.values._replace(level=kept(run.values.level)),
+    ).with_monitor(finding=old.finding._replace(is_stationary=old.finding.is_stationary & is_same))
+
+    is_done = (run.status == Status.SUCCESS.value) & ending.is_solution(run)
+    afresh = lambda count: trees.masked((run.status == RUNNING) | is_done, count)
+    status = jnp.where(is_done, run.status, RUNNING)
+    return run._replace(status=status, idleness=afresh(run.idleness)).with_monitor(
+        last_value=kept(old.last_value),
+        retries=afresh(old.retries),
+        quiet_steps=afresh(old.quiet_steps),
+        creeping_steps=afresh(old.creeping_steps),
+        finding=jax.tree.map(lambda flag: flag & is_done, old.finding),
     )
-    return status.reopened(run, is_same, setting)

@@ -12,8 +12,6 @@ from jaxbox._core.packing import Layout, Packed
 from jaxbox._core.types import Tree
 from jaxbox._driver.reporting.history import Record
 from jaxbox._driver.stepper import Stepper
-from jaxbox._driver.termination.state import blank_test
-from jaxbox._methods.protocol import Linearisation, nodes_of
 
 RUNNING = -1
 
@@ -23,16 +21,8 @@ class Setting(NamedTuple):
 
     box: Box
     layout: Layout
-    tol: jax.Array
-    """The user's, which suffices for success. Without one, a criticality that calls for a test."""
-    automatic: bool
-    """Whether the user gave no `tol`, so that a stationary point is a success."""
-    retreats: bool
-    """Whether the method tries points, and retreats from those that it turns down."""
     scale: Packed | None = None
-    may_be_noisy: bool = False
-    may_hide_noise: bool = False
-    """Whether the objective runs code that JAX cannot see, and so may be noisy without a key."""
+    """The user's `x_scale`, with 0 for the variables that it leaves out."""
 
 
 class Sample(NamedTuple):
@@ -49,12 +39,12 @@ class Sample(NamedTuple):
 
 
 class Values(NamedTuple):
-    """What is known of the objective's values. NaN means nothing."""
+    """What is known of the objective's values. NaN means unknown."""
 
     level: jax.Array
-    """The lowest at an accepted point."""
+    """The lowest value at an accepted point."""
     noise: jax.Array
-    """By how much they have contradicted the gradients over short steps."""
+    """By how much values have contradicted the gradients over short steps."""
 
 
 class Finding(NamedTuple):
@@ -72,35 +62,36 @@ class Finding(NamedTuple):
 class Monitor(NamedTuple):
     """Whether the run is still getting anywhere."""
 
-    reach: Packed
+    step_sizes: Packed
     """Each variable's longest step, until a test finds a length that suits the point better."""
-    record: jax.Array
+    last_criticality: jax.Array
     """The scaled criticality at the last progress."""
-    record_value: jax.Array
+    last_value: jax.Array
     quiet_steps: jax.Array
-    """Since the last progress."""
+    """The steps since the last progress."""
     waited_steps: jax.Array
-    """Since the last test."""
+    """The steps since the last test."""
     motion: jax.Array
-    """The longest relative step since either."""
+    """The longest relative step since the last progress or test."""
     tests: jax.Array
-    failures: jax.Array
-    """Tests since the last progress that found the method stuck."""
-    futile_steps: jax.Array
-    """Those for which the run has only wandered, or crept along a flat direction."""
-    promise: jax.Array
-    """The most that a long Newton step promised, in the latest row of tests whose decrements the
-    values could not feel. In least squares, the largest norm of residuals that set a nudge.
+    retries: jax.Array
+    """The tests since the last progress that found the method stuck."""
+    creeping_steps: jax.Array
+    """The steps for which the run has only wandered, or crept along a flat direction."""
+    prediction: jax.Array
+    """The largest decrease that a long Newton step predicted, since values last resolved one.
+
+    In least squares, the largest predicted norm of the residuals by which a nudge was sized.
     """
     finding: Finding
     longest_steps: Any = None
-    """Each variable's. This and the next are None only in a pickle of format 3."""
+    """Each variable's longest step. This and the next are None only in a pickle of format 3."""
     void_tests: Any = None
-    """Those that had no verdict, since their lengths did not suit the point."""
+    """The tests that had no verdict, since their lengths did not suit the point."""
 
 
 class Run(NamedTuple):
-    """`Result.state`."""
+    """The state of a solve, which users hold as `Result.state`."""
 
     next_x: Packed
     method: Any
@@ -111,6 +102,7 @@ class Run(NamedTuple):
     """The steps that led to the last evaluated point; −1 before the first."""
     num_grads: jax.Array
     idleness: jax.Array
+    """A weighted count of the recent steps that moved nothing."""
     met_non_finite: jax.Array
     """Whether a point was unusable since the last progress."""
     status: jax.Array
@@ -120,33 +112,28 @@ class Run(NamedTuple):
     values: Values
     monitor: Monitor
     test: Any
-    """A `Test`, or for least squares None."""
+    """The state that the ending keeps for its probes, or None."""
 
     @property
     def is_new(self) -> jax.Array:
         """Whether no point has been evaluated."""
         return self.best.draw < 0
 
+    def with_monitor(self, **changes: Any) -> "Run":
+        return self._replace(monitor=self.monitor._replace(**changes))
 
-def watching(x: Packed, value: jax.Array, is_fit: bool, noisy: Any = False) -> dict[str, Any]:
-    """The fields that watch a run, as they are when it sets out from `x`."""
+
+def new_monitor(x: Packed, value: jax.Array) -> Monitor:
     no, zero, count = jnp.zeros((), bool), jnp.zeros_like(value), jnp.int32(0)
     zeros, largest = jax.tree.map(jnp.zeros_like, x), zero + jnp.finfo(value.dtype).max
     finding = Finding(no, no, jax.tree.map(lambda block: jnp.zeros_like(block, bool), x), no)
     counts = count, count, zero, count, count, count
-    monitor = Monitor(zeros, largest, value, *counts, zero, finding, zeros, count)
-    return {
-        "noisy": jnp.asarray(noisy, bool),
-        "values": Values(value, zero),
-        "monitor": monitor,
-        "test": None if is_fit else blank_test(x),
-    }
+    return Monitor(zeros, largest, value, *counts, zero, finding, zeros, count)
 
 
-def begin(x0: Packed, stepper: Stepper, history: Record | None, noisy: Any = False) -> Run:
+def new_run(x0: Packed, method: Any, test: Any, history: Record | None, noisy: Any) -> Run:
     dtype = trees.working_dtype(x0)
     unknown = jnp.full((), jnp.nan, dtype)
-    method = stepper.init(x0)
     return Run(
         next_x=x0,
         method=method,
@@ -158,7 +145,10 @@ def begin(x0: Packed, stepper: Stepper, history: Record | None, noisy: Any = Fal
         met_non_finite=jnp.zeros((), bool),
         status=jnp.int32(RUNNING),
         history=history,
-        **watching(x0, unknown, bool(nodes_of(Linearisation, method)), noisy),
+        noisy=jnp.asarray(noisy, bool),
+        values=Values(unknown, jnp.zeros_like(unknown)),
+        monitor=new_monitor(x0, unknown),
+        test=test,
     )
 
 
@@ -166,12 +156,12 @@ def _with_values(run: Run, change: Callable[[jax.Array], jax.Array]) -> Run:
     return run._replace(
         best=run.best._replace(objective=change(run.best.objective)),
         values=run.values._replace(level=change(run.values.level)),
-        monitor=run.monitor._replace(record_value=change(run.monitor.record_value)),
+        monitor=run.monitor._replace(last_value=change(run.monitor.last_value)),
     )
 
 
 def exported(run: Run, x: Tree, stepper: Stepper, change: Callable[[Tree], Tree]) -> Run:
-    """As users hold it, with `x` as the best point.
+    """The run as users hold it, with the tree `x` as its best point.
 
     A value that was never computed becomes the largest float, since `debug_nans` refuses NaN.
     """

@@ -1,8 +1,8 @@
-"""A whole solve under `jit`: trees are packed here on the way in, and unpacked on the way out."""
+"""A whole solve inside `jit`: trees are packed here on the way in, and unpacked on the way out."""
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -11,173 +11,127 @@ from jax import lax
 
 from jaxbox._box import bounds, geometry
 from jaxbox._box.bounds import Box, SharedBox
+from jaxbox._compile.forms import Form
 from jaxbox._core import control, meshes, trees
 from jaxbox._core.packing import Layout, Packed
 from jaxbox._core.types import Key, Tree
 from jaxbox._driver.batching import lanes
+from jaxbox._driver.core import Core
 from jaxbox._driver.derivatives import Outputs, differentiable
-from jaxbox._driver.fit import Fit
+from jaxbox._driver.endings.ending import Ending
+from jaxbox._driver.endings.pace import Descent, Gradual, Pace
 from jaxbox._driver.functions import Functions
-from jaxbox._driver.loop import Loop, gradient_key
-from jaxbox._driver.objective import Objective
+from jaxbox._driver.loop import Loop
+from jaxbox._driver.objective import GRADIENT, Objective, key_for
 from jaxbox._driver.reporting import history
 from jaxbox._driver.reporting.progress import Progress
-from jaxbox._driver.reporting.result import Result, Status
+from jaxbox._driver.reporting.result import Result, Status, is_sound
 from jaxbox._driver.reporting.watcher import Watcher
-from jaxbox._driver.run import Run, Setting, begin, exported, imported
-from jaxbox._driver.stepper import Stepper, stepper_for
-from jaxbox._driver.termination import status
-from jaxbox._methods.gauss_newton.method import gauss_newton
+from jaxbox._driver.run import Run, Setting, exported, imported
+from jaxbox._driver.stepper import stepper_for
 from jaxbox._methods.protocol import find_verdict
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """The user's, checked. The loop reads them packed, as a `Setting`."""
+    """The user's options, checked, as a pytree."""
 
     box: SharedBox
-    key: Key
-    tol: jax.Array | None
-    scale: Tree
-    max_steps: jax.Array
-    state: Any
-    history: int = dataclasses.field(metadata={"static": True})
-    progress: bool = dataclasses.field(metadata={"static": True})
-    chunk_size: int = dataclasses.field(default=0, metadata={"static": True})
+    max_steps: Any
+    key: Key = None
+    tol: jax.Array | None = None
+    scale: Tree = None
+    state: Any = None
     watcher: Watcher | None = None
+    history: int = dataclasses.field(default=0, metadata={"static": True})
+    progress: bool = dataclasses.field(default=False, metadata={"static": True})
+    chunk_size: int = dataclasses.field(default=0, metadata={"static": True})
 
 
-def _usable(box: Box) -> tuple[Box, jax.Array]:
-    """The box, or all of space if it is invalid; and whether it is valid."""
-    valid = bounds.is_valid(box)
-    opened = lambda side, limit: jax.tree.map(lambda bound: jnp.where(valid, bound, limit), side)
-    return Box(opened(box.lower, -jnp.inf), opened(box.upper, jnp.inf)), valid
+class Solver(Protocol):
+    """A solver's own parts: its cache key, objective, method and ending."""
 
+    def form(self, box: SharedBox, x0: Tree) -> Form:
+        """A cache key for all that it computes. No other solver may give an equal one."""
 
-def _inside(x0: Packed, box: Box) -> tuple[Packed, jax.Array]:
-    """A finite point of the box, and whether clipping alone gave it."""
-    x0 = geometry.clip(x0, box)
-    return geometry.clip(trees.finite_part(x0), box), trees.every(jax.tree.map(jnp.isfinite, x0))
+    def parts(
+        self, objective: Objective, x0: Tree, box: Box
+    ) -> tuple[Objective, optax.GradientTransformationExtraArgs, Box]:
+        """The objective as its method needs it, the method, and the box within all bounds."""
 
-
-def _fresh(x0: Packed, stepper: Stepper, objective: Objective, options: Options) -> Run:
-    record = history.empty(options.history, objective.layout.dtype) if options.history else None
-    return begin(x0, stepper, record, objective.noisy_gradient)
-
-
-def _packed_result(
-    objective: Objective,
-    stepper: Stepper,
-    x0: Packed,
-    box: Box,
-    options: Options,
-    while_loop: control.WhileLoop,
-) -> Result:
-    resumes, layout = options.state is not None, objective.layout
-    box, valid = _usable(box)
-    x0, finite_start = _inside(x0, box)
-    finite_start |= resumes
-    if resumes:
-        run = imported(options.state, stepper, layout)
-    else:
-        run = _fresh(x0, stepper, objective, options)
-    tries_points = find_verdict(run.method) is not None
-    setting = Setting(
-        box,
-        layout,
-        status.threshold(options.tol, tries_points, layout),
-        automatic=options.tol is None,
-        retreats=tries_points,
-        scale=None if options.scale is None else layout.pack(options.scale),
-        may_be_noisy=objective.noisy_gradient or objective.may_hide_noise,
-        may_hide_noise=objective.may_hide_noise,
-    )
-    loop = Loop(
-        objective,
-        stepper,
-        setting,
-        options.key,
-        status.last_step(run, options.max_steps, can_run=valid & finite_start),
-        guarded=tries_points and objective.has_value and not objective.noisy_value,
-        progress=Progress() if options.progress else None,
-        watcher=options.watcher,
-        while_loop=while_loop,
-    )
-    run = loop.finish(loop.resume(run) if resumes else run)
-
-    value, aux = loop.value_and_aux(run.best)
-    defined = finite_start & (jnp.isfinite(value) | (not objective.has_value))
-    valued = run._replace(best=run.best._replace(objective=value))
-    ending, finding = status.final(valued, x0, setting, valid=valid, defined=defined)
-    return Result(
-        x=run.best.x,
-        value=value,
-        grad=run.best.gradient,
-        criticality=jnp.where(valid, run.best.criticality, jnp.nan),
-        status=ending,
-        success=ending == Status.SUCCESS.value,
-        num_steps=run.num_steps,
-        num_grads=run.num_grads,
-        state=run,
-        aux=aux,
-        history=run.history.as_history() if run.history else None,
-    )._with(
-        _stationary=finding.is_stationary,
-        _sides=geometry.sides(run.best.x, box),
-        _at_kink=finding.is_at_kink,
-        _flat=finding.flat,
-        _partial=finding.is_partial & finding.is_stationary,
-        _undefined=run.method.linearisation.undefined if run.test is None else None,
-    )
+    def ending(self, setting: Setting, pace: Pace, objective: Objective, tol: Any) -> Ending: ...
 
 
 class Solve:
-    """In two halves, so that `multistart` can pick a lane before it gives that derivatives."""
+    """A solve: `packed_result` iterates, and `unpacked` adds trees and derivatives."""
 
-    def __init__(
-        self,
-        functions: Functions,
-        method: optax.GradientTransformationExtraArgs | None,
-        x0: Tree,
-        box: Box,
-    ) -> None:
-        """Without a `method`, the functions are those of a least-squares fit."""
-        self._layout = layout = Layout.of(x0)
-        self._functions, self._x0, self._box = functions, x0, box.packed(layout)
-        self._fit = None if method else Fit.of(functions, layout, layout.pack(x0))
-        if self._fit:
-            method = gauss_newton(*box, is_dense=self._fit.is_dense)
-        assert method is not None
-        self._stepper = stepper_for(method, x0, layout)
+    def __init__(self, solver: Solver, functions: Functions, options: Options, x0: Tree) -> None:
+        layout = Layout.of(x0)
+        objective = Objective(functions, layout, options.key is not None)
+        objective, method, box = solver.parts(objective, x0, options.box.open())
+        self._objective, self._x0, self._box = objective, x0, box.packed(layout)
 
-    def _objective(self, key: Key) -> Objective:
-        return self._fit or Objective(self._functions, self._layout, key is not None)
+        # In an invalid box only the start is evaluated, as if there were no bounds.
+        self._is_valid = bounds.is_valid(self._box)
+        side = lambda side, end: jax.tree.map(lambda b: jnp.where(self._is_valid, b, end), side)
+        usable = Box(side(self._box.lower, -jnp.inf), side(self._box.upper, jnp.inf))
+        scale = None if options.scale is None else layout.pack(options.scale)
+        stepper = stepper_for(method, x0, layout)
+        descends = find_verdict(jax.eval_shape(stepper.init, layout.pack(x0))) is not None
+        setting, pace = Setting(usable, layout, scale), Descent() if descends else Gradual()
+        self._core = Core(stepper, solver.ending(setting, pace, objective, options.tol))
+        self._is_guarded = descends and objective.has_value and not objective.noisy_value
+
+    def _begin(self, x0: Packed, options: Options) -> Run:
+        dtype = self._objective.layout.dtype
+        record = history.empty(options.history, dtype) if options.history else None
+        return self._core.begin(x0, record, self._objective.noisy_gradient)
 
     def fresh_state(self, options: Options) -> Run:
-        """As users hold it. `options.state` must have this form."""
-        layout, start = self._layout, self._layout.pack(self._x0)
-        fresh = _fresh(start, self._stepper, self._objective(options.key), options)
-        return exported(fresh, layout.given(start), self._stepper, layout.unpack)
+        """A new run as users hold it. `options.state` must have this form."""
+        layout = self._objective.layout
+        run = self._begin(start := layout.pack(self._x0), options)
+        return exported(run, layout.given(start), self._core.stepper, layout.unpack)
 
-    def packed_result(self, x0: Tree, options: Options) -> Result:
-        objective, start = self._objective(options.key), self._layout.pack(x0)
-        run = functools.partial(_packed_result, objective, self._stepper, start, self._box, options)
-        if None in self._functions.programs:
-            return run(control.while_loop)
-        inputs = jax.tree.leaves((x0, self._functions, self._box, options.key, options.state))
-        return lanes.batchable(run, self._functions.programs, inputs, is_nested=not self._fit)
+    def _run(self, x0: Packed, options: Options, while_loop: control.WhileLoop) -> Result:
+        core, objective, resumes = self._core, self._objective, options.state is not None
+        box, layout, _ = core.ending.setting
+        x0 = geometry.clip(x0, box)
+        has_start, x0 = trees.all_finite(x0) | resumes, geometry.clip(trees.finite_part(x0), box)
+        run = imported(options.state, core.stepper, layout) if resumes else self._begin(x0, options)
 
-    def opened(self, result: Result, key: Key) -> Result:
-        """With derivatives, and as trees. `key` is that of the gradient at `x`."""
-        layout, sound = self._layout, status.is_sound(result.status)
+        budget = trees.masked(self._is_valid & has_start, jnp.maximum(options.max_steps, 0))
+        taken = jnp.maximum(run.num_steps, 0)
+        last_step = taken + jnp.minimum(budget, jnp.iinfo(jnp.int32).max - 1 - taken)
+        reports = Progress() if options.progress else None, options.watcher
+        loop = Loop(core, objective, options.key, last_step, self._is_guarded, *reports, while_loop)
+        run = loop.finish(loop.resume(run) if resumes else run)
+
+        value, aux = loop.value_and_aux(run.best)
+        is_defined = has_start & (jnp.isfinite(value) | (not objective.has_value))
+        faults = (~self._is_valid, Status.INVALID_BOUNDS), (~is_defined, Status.NON_FINITE)
+        return core.result(run, x0, value, *faults)._replace(aux=aux)
+
+    def packed_result(self, x0: Tree, options: Options) -> tuple[Result, Key]:
+        """The first half: the result without derivatives, and the key of its gradient."""
+        objective, functions = self._objective, self._objective.functions
+        run = functools.partial(self._run, objective.layout.pack(x0), options)
+        if None in functions.programs:
+            result = run(control.while_loop)
+        else:
+            inputs = jax.tree.leaves((x0, functions, self._box, options.key, options.state))
+            # An ending with probes makes inner loops of its test and of the method's step.
+            has_inner_loops = self._core.ending.has_probes
+            result = lanes.batchable(run, functions.programs, inputs, has_inner_loops)
+        return result, key_for(options.key, result.state.best.draw, GRADIENT)
+
+    def unpacked(self, result: Result, key: Key) -> Result:
+        """The second half: the result as trees, with derivatives."""
+        layout, sound = self._objective.layout, is_sound(result.status)
         outputs = Outputs(result.x, result.value, result.grad, result.aux)
-        x, value, grad, aux = differentiable(outputs, self._objective(key), self._box, key, sound)
+        x, value, grad, aux = differentiable(outputs, self._objective, self._box, key, sound)
         as_tree = lambda packed: meshes.placed_like(layout.narrow(layout.export(packed)), self._x0)
         x, state = as_tree(x), result.state
-        state = state and exported(state, lax.stop_gradient(x), self._stepper, layout.export)
+        state = state and exported(state, lax.stop_gradient(x), self._core.stepper, layout.export)
         return result._replace(x=x, value=value, grad=as_tree(grad), aux=aux, state=state)
-
-
-def key_at_solution(result: Result, key: Key) -> Key:
-    return gradient_key(key, result.state.best.draw)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 import jax
@@ -23,24 +23,28 @@ from jaxbox._methods.protocol import (
     nodes_of,
 )
 
-# As Python names a missing or unexpected argument, and as Optax and `trinf` do.
+# A missing or unexpected argument, as Python names it and as Optax and `trinf` do.
 _NAMES_AN_EXTRA_ARG = re.compile(r"'(value|grad)'|\b(value_fn|grad_fn)\b")
 
 
-def with_extra_args(update: Callable[..., Any], grad_fn: Any, valued: Callable[[], Any]) -> Any:
-    """`update(grad_fn=grad_fn)`; or `update(**valued())`, if it asks for values or refuses that.
+def with_extra_args(update: Callable[..., Any], offers: Sequence[Callable[[], Any]]) -> Any:
+    """`update(**offer())`, for the first offer that it does not complain of.
 
-    A chain's signature is only `**extra_args`, so its complaint is the one way to tell.
+    A line search refuses extra args that it does not know, and a chain's signature is only
+    `**extra_args`. So the text of its complaint is the one way to tell which it takes.
     """
-    try:
-        return update(grad_fn=grad_fn)
-    except TypeError as error:
-        if not (_NAMES_AN_EXTRA_ARG.search(str(error)) and (extra_args := valued())):
-            raise
-    return update(**extra_args)
+    for offer in offers[:-1]:
+        try:
+            return update(**offer())
+        except TypeError as error:
+            if not _NAMES_AN_EXTRA_ARG.search(str(error)):
+                raise
+    return update(**offers[-1]())
 
 
 class Stepper(Protocol):
+    """A method as the core calls it. The last four have defaults."""
+
     def init(self, x: Packed) -> Any: ...
 
     def update(
@@ -49,19 +53,24 @@ class Stepper(Protocol):
         """A finite step, and the new state. The functions among `extra_args` take trees."""
 
     def convert(self, state: Any, change: Callable[[Tree], Tree]) -> Any:
-        """Between the state that steps and the one that the method's own `init` gives."""
+        """Applies `change` to the fields that are packed in a solve, and trees outside one."""
+        return state
 
-    def scales(self, state: Any) -> Packed | None: ...
+    def scales(self, state: Any) -> Packed | None:
+        """The method's guess at each variable's magnitude, if it has one."""
+        return None
 
     def pause(self, state: Any, stands: jax.Array) -> jax.Array | None:
-        """As in `monitor.Outcome`; None for a method that never `stands` still by design."""
+        """The idleness that a zero step adds, −1 for another, or None if it never pauses."""
+        return None
 
     def own_gradients(self, state: Any) -> Any:
-        """Those that it took in its last update."""
+        """The number of gradients that it evaluated by itself in its last update."""
+        return 0
 
 
 @dataclasses.dataclass(frozen=True)
-class RuleStepper:
+class RuleStepper(Stepper):
     """One of jaxbox's methods, which needs no tree between one step and the next."""
 
     rule: Rule
@@ -69,7 +78,7 @@ class RuleStepper:
     layout: Layout
 
     def init(self, x: Packed) -> Any:
-        return _strongly_typed(self.rule.init(x, self.box, self.layout))
+        return trees.strongly_typed(self.rule.init(x, self.box, self.layout))
 
     def update(
         self, gradient: Packed, state: Any, x: Packed, hints: Hints, **extra_args: Any
@@ -84,22 +93,16 @@ class RuleStepper:
     def scales(self, state: Any) -> Packed | None:
         return self.rule.scales(state)
 
-    def pause(self, state: Any, stands: jax.Array) -> None:
-        return None
-
-    def own_gradients(self, state: Any) -> int:
-        return 0
-
 
 @dataclasses.dataclass(frozen=True)
-class TreeStepper:
+class TreeStepper(Stepper):
     """Any other transformation, which may tell the leaves apart."""
 
     method: optax.GradientTransformationExtraArgs
     layout: Layout
 
     def init(self, x: Packed) -> Any:
-        return _strongly_typed(self.method.init(self.layout.given(x)))
+        return trees.strongly_typed(self.method.init(self.layout.given(x)))
 
     def update(
         self, gradient: Packed, state: Any, x: Packed, hints: Hints, **extra_args: Any
@@ -113,25 +116,14 @@ class TreeStepper:
         updates, new_state = self.method.update(grads, state, params, **extra_args)
         return trees.finite_part(self.layout.pack(updates)), trees.cast_like(new_state, state)
 
-    def convert(self, state: Any, change: Callable[[Tree], Tree]) -> Any:
-        return state
-
-    def scales(self, state: Any) -> None:
-        return None
-
     def pause(self, state: Any, stands: jax.Array) -> jax.Array:
         gathers = sum(node.mini_step for node in nodes_of(optax.MultiStepsState, state)) > 0
         return jnp.where(stands, jnp.where(gathers, 0, 1), -1).astype(jnp.int32)
 
     def own_gradients(self, state: Any) -> Any:
-        """Optax's zoom line search takes one at each of its own steps."""
+        """Optax's zoom line search evaluates a gradient at each of its own steps."""
         infos = nodes_of(optax.ZoomLinesearchInfo, state)
         return sum(jnp.asarray(info.num_linesearch_steps, jnp.int32) for info in infos)
-
-
-def _strongly_typed(state: Any) -> Any:
-    """As a loop's carry must be."""
-    return trees.cast_like(state, state)
 
 
 def stepper_for(method: optax.GradientTransformationExtraArgs, x0: Tree, layout: Layout) -> Stepper:

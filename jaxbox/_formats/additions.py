@@ -6,7 +6,7 @@ from typing import Any
 import jax
 
 from jaxbox._core.packing import Layout
-from jaxbox._driver.run import Finding, Monitor, Run, watching
+from jaxbox._driver.run import Finding, Monitor, Run, Values, new_monitor
 from jaxbox._methods.gauss_newton.method import GaussNewtonState
 from jaxbox._methods.protocol import Verdict
 
@@ -16,12 +16,23 @@ ADDED: dict[type, tuple[str, ...]] = {
     Monitor: ("longest_steps", "void_tests"),
     Run: ("noisy", "values", "monitor", "test"),
 }
-RENAMED: dict[type, dict[str, str]] = {Verdict: {"lost": "is_null"}}
+RENAMED: dict[type, dict[str, str]] = {
+    Verdict: {"lost": "is_null"},
+    Monitor: {
+        "reach": "step_sizes",
+        "record": "last_criticality",
+        "record_value": "last_value",
+        "failures": "retries",
+        "futile_steps": "creeping_steps",
+        "promise": "prediction",
+    },
+}
 
 
 def _run(old: Run) -> Run:
     layout = Layout.of(old.best.x).with_blocks(old.next_x.packed_blocks)
-    return old._replace(**watching(layout.pack(old.best.x), old.best.objective, old.test is None))
+    x, value = layout.pack(old.best.x), old.best.objective
+    return old._replace(values=Values(value, old.values.noise), monitor=new_monitor(x, value))
 
 
 _COMPLETIONS: dict[type, Callable[[Any], Any]] = {
@@ -29,7 +40,7 @@ _COMPLETIONS: dict[type, Callable[[Any], Any]] = {
         linearisation=old.linearisation._replace(undefined=old.linearisation.undefined - 1)
     ),
     Finding: lambda old: old,
-    Monitor: lambda old: old._replace(longest_steps=old.reach),
+    Monitor: lambda old: old._replace(longest_steps=old.step_sizes),
     Run: _run,
 }
 

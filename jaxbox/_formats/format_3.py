@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxbox._driver import run
-from jaxbox._driver.termination import state
+from jaxbox._driver.endings.newton import state
 
 _MOST_FOR_A_WHOLE_HESSIAN = 12
 
@@ -63,4 +63,4 @@ def upgraded(old: Test, blank: state.Test) -> state.Test:
         [b.reshape(*old.phase.shape, -1) for b in jax.tree.leaves(old.move)], -1
     )
     row = jnp.argmax((moves != 0) & ~old.hessian.probed, axis=-1).astype(jnp.int32)
-    return test._replace(factor=state.Factor(*old.hessian, row, None))
+    return test._replace(factor=state.Ldl(*old.hessian, row, None))

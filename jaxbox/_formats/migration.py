@@ -138,11 +138,10 @@ def _from_format_3(saved: dict[str, Any], like: Run, path: str) -> Run:
 
 def _with_gains(run: Run, gains: dict[str, Any], params: Tree, path: str) -> Run:
     """Format 2 kept each variable's largest magnitude, which stands in for its longest step."""
-    kept = {"reach": "peak"} | {name: name for name in ("record", "record_value", "quiet_steps")}
+    kept = {"step_sizes": "peak", "last_criticality": "record", "last_value": "record_value"}
+    kept["quiet_steps"] = "quiet_steps"
     fill = lambda new, old: _filled(gains[old], getattr(run.monitor, new), params, f"{path}.gains")
-    return run._replace(
-        monitor=run.monitor._replace(**{new: fill(new, old) for new, old in kept.items()})
-    )
+    return run.with_monitor(**{new: fill(new, old) for new, old in kept.items()})
 
 
 def _filled(saved: Any, like: Any, params: Tree, path: str, *, repacking: bool = False) -> Any:
@@ -169,7 +168,7 @@ def _filled(saved: Any, like: Any, params: Tree, path: str, *, repacking: bool =
     if isinstance(like, Run | GaussNewtonState):
         entries = format_2.upgraded(entries)
         gains = entries.pop("gains", None)
-    if isinstance(like, Run) and "hessian" in _entries(entries.get("test") or {}):
+    if isinstance(like, Run) and set(_entries(entries.get("test"))) == set(format_3.Test._fields):
         return _from_format_3(entries, like, path)
     if isinstance(like, QuasiNewtonState) and "watchdog" in entries:
         return _from_earlier(entries, like, params, path)

@@ -24,7 +24,7 @@ _ROUNDS, _MOST_ERROR = 3, 1e-2
 _QUICK_SWEEPS, _SWEEPS = 10, 24
 
 
-class Solver(NamedTuple):
+class SymmetricSolver(NamedTuple):
     curvatures: Tree
     """About the magnitude of each diagonal entry."""
     solve: Matvec
@@ -46,7 +46,7 @@ def _balancing(matrix: jax.Array) -> jax.Array:
     return control.repeat(_QUICK_SWEEPS, sweep, inverse_root(jnp.abs(factors.diagonal(matrix))))
 
 
-def _direct(whole: jax.Array, active: Tree) -> Solver:
+def _direct(whole: jax.Array, active: Tree) -> SymmetricSolver:
     free, eps = ~ravel(active), jnp.finfo(whole.dtype).eps
     matrix = jnp.where(free[:, None] & free[None], whole, jnp.eye(len(free), dtype=whole.dtype))
     units, is_idle = _balancing(matrix), jnp.all(matrix == 0, axis=1)
@@ -69,7 +69,7 @@ def _direct(whole: jax.Array, active: Tree) -> Solver:
         return unravel(jnp.where(free, jnp.where(unknown, jnp.nan, y * units), 0), active)
 
     solves = (functools.partial(solve, transposed=flag) for flag in (False, True))
-    return Solver(unravel(jnp.where(is_idle, 0, units**-2), active), *solves)
+    return SymmetricSolver(unravel(jnp.where(is_idle, 0, units**-2), active), *solves)
 
 
 def _estimated_balancing(matvec: Matvec, like: Tree) -> tuple[Tree, Tree]:
@@ -92,7 +92,7 @@ def _estimated_balancing(matvec: Matvec, like: Tree) -> tuple[Tree, Tree]:
     return control.repeat(_SWEEPS, sweep, (ones, ones))
 
 
-def _iterative(matvec: Matvec, like: Tree, active: Tree) -> Solver:
+def _iterative(matvec: Matvec, like: Tree, active: Tree) -> SymmetricSolver:
     free = lambda tree: jax.tree.map(lambda h, leaf: jnp.where(h, 0, leaf), active, tree)
     units, norms = _estimated_balancing(lambda v: free(matvec(free(v))), like)
     scaled = lambda tree: free(trees.multiply(units, tree))
@@ -116,10 +116,10 @@ def _iterative(matvec: Matvec, like: Tree, active: Tree) -> Solver:
         return scaled(optax.tree.scale(trusted, y))
 
     curvature = lambda unit, norm: jnp.where(norm > 0, unit**-2, 0)
-    return Solver(jax.tree.map(curvature, units, norms), solve, solve)
+    return SymmetricSolver(jax.tree.map(curvature, units, norms), solve, solve)
 
 
-def solvers(matvec: Matvec, like: Tree) -> Callable[[Tree], Solver]:
+def solvers(matvec: Matvec, like: Tree) -> Callable[[Tree], SymmetricSolver]:
     """From the variables that are active, to a solver for the rest."""
     if optax.tree.size(like) > _FEW:
         return functools.partial(_iterative, matvec, like)

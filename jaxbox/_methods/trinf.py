@@ -17,7 +17,7 @@ from jaxbox._parts import calls
 from jaxbox._parts.curvature import with_extra_args
 from jaxbox._parts.krylov import krylov_step
 from jaxbox._parts.part import Part, check_part, convert_state
-from jaxbox._parts.steps import Model, build_model, cauchy_step
+from jaxbox._parts.steps import QuadraticModel, build_model, cauchy_step
 
 _ACCEPT, _EXPAND = 1e-4, 0.95
 
@@ -31,7 +31,7 @@ class TrinfState(NamedTuple):
     """The last criticality, if the step taken there was too small for values to judge; else 0."""
 
 
-class _Trial(NamedTuple):
+class _Backtracking(NamedTuple):
     step: Packed
     radius: jax.Array
     num_trials: jax.Array
@@ -39,7 +39,7 @@ class _Trial(NamedTuple):
     unjudged: jax.Array
 
 
-def _model(point: Point, grads: Packed, matvec: Any, radius: jax.Array) -> Model:
+def _model(point: Point, grads: Packed, matvec: Any, radius: jax.Array) -> QuadraticModel:
     """The model whose linear step follows the gradient, projected, as far as the radius.
 
     The corner that minimises the linear model would move every variable by the full radius,
@@ -61,13 +61,13 @@ def _model(point: Point, grads: Packed, matvec: Any, radius: jax.Array) -> Model
 
 
 def _attempt(
-    last: _Trial,
+    last: _Backtracking,
     point: Point,
-    model: Model,
+    model: QuadraticModel,
     step: Packed,
     value: jax.Array,
     value_fn: Callable[..., Any],
-) -> _Trial:
+) -> _Backtracking:
     """Tries `step`, and sets the radius by the share of the predicted decrease that it achieves."""
     layout, info = point.layout, jnp.finfo(value.dtype)
     trial = layout.given(geometry.land(point.params, step, point.box, layout))
@@ -86,7 +86,7 @@ def _attempt(
     expands = (ratio >= _EXPAND) & ~unjudged
     grown = jnp.where(expands, jnp.maximum(last.radius, 2 * length), last.radius)
     radius = jnp.where(accepted, grown, jnp.where(collapsed, last.radius, length / 2))
-    return _Trial(
+    return _Backtracking(
         step=trees.select(accepted, step, optax.tree.zeros_like(step)),
         radius=jnp.minimum(radius, info.max / 4),
         num_trials=optax.safe_increment(last.num_trials),
@@ -151,11 +151,11 @@ def trinf(
         criticality = geometry.chi_norm(grads, point.params, point.box)
         overshot = (state.unjudged > 0) & (criticality >= state.unjudged)
 
-        def attempt(last: _Trial) -> _Trial:
+        def attempt(last: _Backtracking) -> _Backtracking:
             model = _model(point, grads, matvec, last.radius)
             return _attempt(last, point, model, step_rule.update(model, ())[0], value, objective)
 
-        start = _Trial(
+        start = _Backtracking(
             step=optax.tree.zeros_like(grads),
             radius=jnp.where(overshot, state.radius / 2, state.radius),
             num_trials=state.num_trials,

@@ -7,7 +7,7 @@ import jax
 from jaxbox._core.packing import Layout, Packed
 from jaxbox._core.types import Tree
 from jaxbox._parts.part import Part, packed_form
-from jaxbox._parts.steps import Matvec, Model
+from jaxbox._parts.steps import Matvec, QuadraticModel
 
 
 def init(part: Part | None, params: Packed, layout: Layout) -> Any:
@@ -42,7 +42,7 @@ def curvature(
     return lambda vector: layout.pack(matvec(layout.unpack(vector))), state
 
 
-def step(part: Part, model: Model, state: Any, layout: Layout) -> tuple[Packed, Any]:
+def step(part: Part, model: QuadraticModel, state: Any, layout: Layout) -> tuple[Packed, Any]:
     if packed := packed_form(part):
         return packed.update(model, state)
 
@@ -50,6 +50,6 @@ def step(part: Part, model: Model, state: Any, layout: Layout) -> tuple[Packed, 
         return layout.unpack(model.matvec(layout.pack(vector)))
 
     grads, _, *others = model
-    on_trees = Model(layout.unpack(grads), matvec, *map(layout.unpack, others))
+    on_trees = QuadraticModel(layout.unpack(grads), matvec, *map(layout.unpack, others))
     result, state = part.update(on_trees, state)
     return layout.pack(result), state

@@ -14,10 +14,10 @@ from jaxbox._core.types import Scalar, Tree
 from jaxbox._linalg import conjugate_gradients
 from jaxbox._linalg.conjugate_gradients import Iterate, Move
 from jaxbox._parts.part import Part, no_state, packable
-from jaxbox._parts.steps import Model
+from jaxbox._parts.steps import QuadraticModel
 
 
-def _downhill(model: Model, step: Tree, gradient: Tree) -> Tree:
+def _downhill(model: QuadraticModel, step: Tree, gradient: Tree) -> Tree:
     """Steepest descent, less the variables that a face holds."""
     return jax.tree.map(
         lambda s, r, low, high: jnp.where(jnp.where(r > 0, s <= low, s >= high), 0, -r),
@@ -28,7 +28,7 @@ def _downhill(model: Model, step: Tree, gradient: Tree) -> Tree:
     )
 
 
-def _breakpoints(model: Model, step: Tree, direction: Tree) -> Tree:
+def _breakpoints(model: QuadraticModel, step: Tree, direction: Tree) -> Tree:
     """The multiple of `direction` at which each variable meets a face; inf if it stays put."""
     return jax.tree.map(
         lambda s, d, low, high: jnp.where(d == 0, jnp.inf, (jnp.where(d > 0, high, low) - s) / d),
@@ -39,7 +39,7 @@ def _breakpoints(model: Model, step: Tree, direction: Tree) -> Tree:
     )
 
 
-def _advance(model: Model, now: Iterate) -> Move:
+def _advance(model: QuadraticModel, now: Iterate) -> Move:
     """A point is a step s, and the model's gradient g + Bs there."""
     start, old_gradient = now.point
     product = model.matvec(now.direction)
@@ -97,7 +97,7 @@ def krylov_step(max_iterations: int | None = None, rtol: Scalar = 1e-4) -> Part:
         check_number("max_iterations", max_iterations, lambda count: count >= 0, "at least 0")
     check_number("rtol", rtol, lambda r: r >= 0, "at least 0")
 
-    def update(model: Model, state: tuple[()]) -> tuple[Tree, tuple[()]]:
+    def update(model: QuadraticModel, state: tuple[()]) -> tuple[Tree, tuple[()]]:
         limit = 3 * optax.tree.size(model.grads) if max_iterations is None else max_iterations
         gradient = optax.tree.add(model.grads, model.cauchy_product)
         start = conjugate_gradients.first(

@@ -18,7 +18,7 @@ from jaxbox._parts.part import Part, no_state, packable
 Matvec = Callable[[Tree], Tree]
 
 
-class Model(NamedTuple):
+class QuadraticModel(NamedTuple):
     """Minimise gᵀs + ½ sᵀBs over lower <= s <= upper, the feasible part of the trust region."""
 
     grads: Tree
@@ -37,18 +37,18 @@ class Model(NamedTuple):
 
 def build_model(
     grads: Tree, matvec: Matvec | None, linear_step: Tree, radius: Tree, feasible: Box
-) -> Model:
+) -> QuadraticModel:
     lower = jax.tree.map(lambda low, r: jnp.clip(low, -r, r), feasible.lower, radius)
     upper = jax.tree.map(lambda high, r: jnp.clip(high, -r, r), feasible.upper, radius)
     if matvec is None:
         zero = optax.tree.zeros_like
-        return Model(grads, zero, lower, upper, linear_step, zero(linear_step))
+        return QuadraticModel(grads, zero, lower, upper, linear_step, zero(linear_step))
 
     def finite_matvec(vector: Tree) -> Tree:
         # A Hessian can be infinite where the gradient is fine, as that of x^1.5 is at 0.
         return trees.finite_part(matvec(vector))
 
-    return Model(
+    return QuadraticModel(
         grads, finite_matvec, lower, upper, *_cauchy_point(grads, finite_matvec, linear_step)
     )
 
@@ -67,7 +67,7 @@ def cauchy_step() -> Part:
     return packable(Part(no_state, lambda model, state: (model.cauchy, state)))
 
 
-def custom_step(fn: Callable[[Model], Tree], tau: Scalar = 1.0) -> Part:
+def custom_step(fn: Callable[[QuadraticModel], Tree], tau: Scalar = 1.0) -> Part:
     """Your own step `fn(model)`, or the Cauchy step whenever yours breaks the paper's conditions.
 
     Yours must lie between `model.lower` and `model.upper`, which keeps it feasible and within the
@@ -76,7 +76,7 @@ def custom_step(fn: Callable[[Model], Tree], tau: Scalar = 1.0) -> Part:
     """
     check_number("tau", tau, lambda t: 0 < t <= 1, "in (0, 1]")
 
-    def update(model: Model, state: tuple[()]) -> tuple[Tree, tuple[()]]:
+    def update(model: QuadraticModel, state: tuple[()]) -> tuple[Tree, tuple[()]]:
         step = fn(model)
         check_alike("fn(model)", step, "params", model.grads)
         step = trees.cast_like(step, model.grads)

@@ -1,6 +1,5 @@
 """Standard errors of a fit or of a maximum-likelihood estimate."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
@@ -11,18 +10,19 @@ from jax import lax
 
 from jaxbox._box import bounds, geometry
 from jaxbox._box.bounds import Box, SharedBox, resolve
+from jaxbox._compile import cache
 from jaxbox._compile.forms import Form
 from jaxbox._core import modes, trees
 from jaxbox._core.packing import Layout, Packed, ravel, unravel
 from jaxbox._core.tracing import can_trace, hessian_product
 from jaxbox._core.types import Bound, Params, Scalar, Tree
 from jaxbox._driver.derivatives import NO_SECOND_DERIVATIVE
-from jaxbox._driver.fit import packed_residuals
-from jaxbox._driver.functions import Functions, trace, trace_residuals
+from jaxbox._driver.functions import Functions, UserFunctions
 from jaxbox._driver.objective import Objective
 from jaxbox._driver.reporting.result import Result
+from jaxbox._driver.sum_of_squares import packed_residuals
 from jaxbox._linalg import factors, jacobians
-from jaxbox._solvers import compiling, inputs
+from jaxbox._solvers import inputs
 
 _MOST_ENTRIES = 2**27
 _ROUNDINGS = 16
@@ -38,15 +38,15 @@ class Covariance(NamedTuple):
 
 
 class _Spectrum(NamedTuple):
-    """Of the information matrix, with each variable in units that give it a diagonal of 1."""
+    """The eigenvalues and vectors of the information matrix, scaled to a unit diagonal."""
 
     free: jax.Array
     units: jax.Array
     values: jax.Array
     vectors: jax.Array
-    """As rows."""
+    """The eigenvectors, as rows."""
     floor: jax.Array
-    """For each value, the least that is not zero within its error."""
+    """For each eigenvalue, the size below which it is zero within its error."""
 
 
 def _check_size(rows: int, size: int) -> None:
@@ -130,7 +130,7 @@ def _of_likelihood(functions: Functions, x: Packed, box: Box, layout: Layout) ->
 
 
 def _inverse(spectrum: _Spectrum) -> jax.Array:
-    """With inf on the diagonal, and NaN beside it, for variables that the data do not determine."""
+    """The inverse, with inf on the diagonal and NaN beside it for undetermined variables."""
     free, _, values, vectors, floor = spectrum
     is_null = values <= floor
     matrix = _product(vectors.T * jnp.where(is_null, 0, 1 / values)[None], vectors)
@@ -140,7 +140,8 @@ def _inverse(spectrum: _Spectrum) -> jax.Array:
     return jnp.where(determined[:, None] & determined[None], matrix, unknown)
 
 
-def _covariance(is_absolute: bool, functions: Functions, box: SharedBox, x: Tree) -> Covariance:
+def estimate(is_absolute: bool, functions: Functions, box: SharedBox, x: Tree) -> Covariance:
+    """`covariance` inside compiled code, for arguments that are checked and traced."""
     layout, opened = Layout.of(x), box.open()
     packed_box = opened.packed(layout)
     point = geometry.clip(layout.pack(x), packed_box)
@@ -161,7 +162,7 @@ def _covariance(is_absolute: bool, functions: Functions, box: SharedBox, x: Tree
 
 
 def _box_of(result: Result) -> tuple[Tree, Tree]:
-    """One that fixes the variables which are on a bound."""
+    """Bounds that fix the variables which are on a bound in `result`."""
     if (mask := result.active_mask) is None:
         return None, None
     side = lambda limit: jax.tree.map(lambda m, x: jnp.where(m != 0, x, limit), mask, result.x)
@@ -205,26 +206,22 @@ def covariance(
     >>> round(float(stderr), 3)
     1.291
     """
-    if not callable(fun):
-        raise TypeError(f"`fun` must be a function, but got {fun!r}.")
+    inputs.check_function("fun", fun)
     if isinstance(x, Result) and lower is None and upper is None:
         lower, upper = _box_of(x)
     x, args = inputs.as_start(x, "x"), inputs.as_args(args)
     _check_size(0, trees.size(x))
     box, residuals = SharedBox.of(resolve(lower, upper, x)), bool(residuals)
     if residuals:
-        functions = trace_residuals(fun, args, False, x, "fun")
         robust = inputs.as_loss(loss, f_scale, trees.working_dtype(x))
-        functions = dataclasses.replace(functions, loss=robust)
+        functions = UserFunctions("fun", fun, args, loss=robust).traced(x)
     elif loss != "linear":
         raise ValueError("`loss` applies to residuals. Pass `residuals=True`, or leave it out.")
     else:
         try:
-            functions = trace(fun, None, args, False, x, None)
+            functions = UserFunctions("fun", fun, args).traced(x)
         except TypeError as error:
             error.add_note("If `fun` returns residuals, pass `residuals=True`.")
             raise
-    solver = functools.partial(_covariance, bool(absolute_sigma))
-    return compiling.compiled(
-        solver, Form(bool(absolute_sigma)), functions, box, x, order=2 - residuals
-    )
+    program = functools.partial(estimate, bool(absolute_sigma))
+    return cache.call(program, Form(bool(absolute_sigma)), functions, box, x, order=2 - residuals)

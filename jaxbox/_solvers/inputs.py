@@ -1,15 +1,11 @@
-"""Starts, functions, tolerances and methods as people write them."""
+"""Starts, functions, tolerances and keys as people write them."""
 
-import functools
-from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
-from jaxbox._box.bounds import Box
 from jaxbox._box.matching import match
 from jaxbox._core import trees
 from jaxbox._core.checks import (
@@ -22,16 +18,9 @@ from jaxbox._core.checks import (
     leaf_name,
 )
 from jaxbox._core.types import Bound, Key, Tree
-from jaxbox._driver.keys import has_fixed_key, takes_key
+from jaxbox._driver.functions import has_fixed_key, takes_key
 from jaxbox._driver.reporting.result import Result
-from jaxbox._methods.astr1b import astr1b
 from jaxbox._methods.gauss_newton.losses import RHO, Loss
-from jaxbox._methods.quasi_newton.method import quasi_newton
-from jaxbox._methods.trinf import trinf
-
-Method: TypeAlias = (
-    Callable[[Any, Any], optax.GradientTransformation] | optax.GradientTransformation
-)
 
 _DEFAULT_HISTORY = 256
 
@@ -81,7 +70,7 @@ def as_tolerance(tol: Any, x0: Tree) -> Any:
 
 
 def as_scale(x_scale: Bound, x0: Tree) -> Tree:
-    """Zero for a variable that is left out. SciPy's "jac" asks for what is done by default."""
+    """A tree like `x0`, with 0 for a variable that is left out. SciPy's "jac" is the default."""
     if x_scale is None or (isinstance(x_scale, str) and x_scale == "jac"):
         return None
 
@@ -114,10 +103,15 @@ def as_args(args: Any) -> tuple[Any, ...]:
     return args if type(args) is tuple else (args,)
 
 
+def check_function(name: str, function: Any, alternative: str = "") -> None:
+    if not callable(function):
+        raise TypeError(f"`{name}` must be a function{alternative}, but got {function!r}.")
+
+
 def check_functions(fun: Any, grad_fn: Any, has_aux: bool, value_and_grad: bool) -> None:
     for name, function in (("fun", fun), ("grad_fn", grad_fn)):
-        if function is not None and not callable(function):
-            raise TypeError(f"`{name}` must be a function or None, but got {function!r}.")
+        if function is not None:
+            check_function(name, function, " or None")
     if fun is None and grad_fn is None:
         raise ValueError("`fun` and `grad_fn` are both None. Give at least one.")
     if fun is None and has_aux:
@@ -140,7 +134,7 @@ def checked_key(key: Any) -> Key:
 
 
 def as_key(key: Any, fun: Any, grad_fn: Any, args: tuple[Any, ...]) -> Key:
-    """None if there is no function left to take it."""
+    """The key, or None if the user has already given every function its own."""
     if key is None:
         return None
     checked_key(key)
@@ -150,29 +144,3 @@ def as_key(key: Any, fun: Any, grad_fn: Any, args: tuple[Any, ...]) -> Key:
     if not any(has_fixed_key(function, args) for function in functions):
         raise TypeError("`key` was given, so `fun` or `grad_fn` must take a `key` keyword.")
     return None
-
-
-def is_plain(method: Method | None) -> bool:
-    """Whether it is one of jaxbox's own, still without bounds, with only numbers as settings."""
-    is_partial = type(method) is functools.partial and not method.args
-    base, settings = (method.func, method.keywords) if is_partial else (method, {})  # type: ignore[union-attr]
-    is_own = any(base is own for own in (None, quasi_newton, astr1b, trinf))
-    return is_own and all(type(value) in (int, float, str) for value in settings.values())
-
-
-def as_transformation(method: Method | None, box: Box) -> optax.GradientTransformationExtraArgs:
-    made: Any = method
-    if callable(method):
-        try:
-            made = method(*box)
-        except TypeError as error:
-            error.add_note("`method` is called as `method(lower, upper)`.")
-            raise
-    if isinstance(made, optax.MultiSteps):
-        made = optax.GradientTransformationExtraArgs(made.init, made.update)
-    if not isinstance(made, optax.GradientTransformation):
-        raise TypeError(
-            "`method` must be a callable `(lower, upper) -> transformation`, such as "
-            f"`jaxbox.astr1b`, or a ready one, such as `optax.adam(0.1)`, but got {method!r}."
-        )
-    return optax.with_extra_args_support(made)

@@ -1,37 +1,59 @@
 """Bounded nonlinear least squares."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, Literal
 
 import jax
 
+from jaxbox._box.bounds import Box, SharedBox
+from jaxbox._compile.forms import Form
 from jaxbox._core import modes, trees
 from jaxbox._core.types import Bound, Params, Scalar, Tree
-from jaxbox._driver.functions import trace_residuals
+from jaxbox._driver.endings.ending import Ending
+from jaxbox._driver.endings.jacobian import JacobianDiagnosis, JacobianTest
+from jaxbox._driver.endings.pace import Pace
+from jaxbox._driver.endings.tolerance import Tolerance
+from jaxbox._driver.functions import Functions, UserFunctions
+from jaxbox._driver.objective import Objective
 from jaxbox._driver.reporting.result import Result
-from jaxbox._solvers import inputs, task
+from jaxbox._driver.run import Setting
+from jaxbox._driver.solve import Options
+from jaxbox._driver.sum_of_squares import SumOfSquares
+from jaxbox._methods.gauss_newton.method import gauss_newton
+from jaxbox._solvers import inputs
+from jaxbox._solvers.problem import Problem, prepare, run, solve
 
 
-def prepare(
-    residuals: Callable[..., Any],
-    x0: Tree,
-    lower: Bound,
-    upper: Bound,
-    *,
-    loss: str,
-    f_scale: Scalar,
-    args: tuple[Any, ...],
-    has_aux: bool,
-    **options: Any,
-) -> task.Prepared:
-    """Checks the arguments of `least_squares`, and traces `residuals` at a start like `x0`."""
-    if not callable(residuals):
-        raise TypeError(f"`residuals` must be a function, but got {residuals!r}.")
-    robust = inputs.as_loss(loss, f_scale, trees.working_dtype(x0))
-    checked = task.checked(x0, lower, upper, **options)
-    functions = trace_residuals(residuals, inputs.as_args(args), bool(has_aux), x0, "residuals")
-    return None, dataclasses.replace(functions, loss=robust), checked
+class LeastSquares:
+    """The solver: Levenberg-Marquardt steps, ended by what the Jacobian shows."""
+
+    def form(self, box: SharedBox, x0: Tree) -> Form:
+        return Form(LeastSquares)
+
+    def parts(self, objective: Objective, x0: Tree, box: Box) -> tuple[Objective, Any, Box]:
+        squares = SumOfSquares.of(objective, objective.layout.pack(x0))
+        return squares, gauss_newton(*box, is_dense=squares.is_dense), box
+
+    def ending(self, setting: Setting, pace: Pace, objective: Objective, tol: Any) -> Ending:
+        if tol is None:
+            return JacobianTest(setting, pace)
+        return Tolerance(setting, pace, tol, JacobianDiagnosis(setting, pace))
+
+
+def fitted(functions: Functions, x0: Tree, box: Box, max_steps: Any) -> Result:
+    """A solve inside compiled code, for a caller that has checked and traced its own arguments."""
+    return run(LeastSquares(), functions, Options(SharedBox.of(box), max_steps), x0)
+
+
+def least_squares_problem(
+    residuals: Any, x0: Tree, lower: Bound, upper: Bound, **options: Any
+) -> Problem:
+    """Takes the arguments of `least_squares`, with every option given."""
+    inputs.check_function("residuals", residuals)
+    loss = inputs.as_loss(options["loss"], options["f_scale"], trees.working_dtype(x0))
+    args, has_aux = inputs.as_args(options["args"]), bool(options["has_aux"])
+    given = UserFunctions("residuals", residuals, args, has_aux, loss)
+    return prepare(LeastSquares(), given, x0, lower, upper, options)
 
 
 @modes.moving_options()
@@ -76,9 +98,10 @@ def least_squares(
     >>> round(float(fit.x["size"]), 4), round(float(fit.x["rate"]), 4)
     (3.0, 0.6931)
     """
-    prepare_at = lambda start: prepare(
+    x0 = inputs.as_start(x0)
+    problem = least_squares_problem(
         residuals,
-        start,
+        x0,
         lower,
         upper,
         loss=loss,
@@ -91,5 +114,6 @@ def least_squares(
         history=history,
         progress=progress,
         x_scale=x_scale,
+        callback=callback,
     )
-    return task.launch(task.run, prepare_at, inputs.as_start(x0), callback)
+    return solve(problem, x0)

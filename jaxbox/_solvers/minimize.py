@@ -6,35 +6,23 @@ from typing import Any
 import jax
 
 from jaxbox._core import modes
-from jaxbox._core.types import Bound, Key, Params, Scalar, Tree
-from jaxbox._driver.functions import trace
+from jaxbox._core.types import Bound, Params, Scalar, Tree
+from jaxbox._driver.functions import UserFunctions
 from jaxbox._driver.reporting.result import Result
 from jaxbox._methods.quasi_newton.method import quasi_newton
-from jaxbox._solvers import inputs, task
-from jaxbox._solvers.inputs import Method
+from jaxbox._solvers import inputs
+from jaxbox._solvers.minimiser import Method, Minimiser
+from jaxbox._solvers.problem import Problem, prepare, solve
 
 
-def prepare(
-    fun: Callable[..., Any] | None,
-    x0: Tree,
-    lower: Bound,
-    upper: Bound,
-    *,
-    method: Method,
-    args: tuple[Any, ...],
-    grad_fn: Callable[..., Tree] | None,
-    key: Key,
-    has_aux: bool,
-    value_and_grad: bool,
-    **options: Any,
-) -> task.Prepared:
-    """Checks the arguments of `minimize`, and traces the functions at a start like `x0`."""
-    args = inputs.as_args(args)
-    inputs.check_functions(fun, grad_fn, has_aux, value_and_grad)
-    key = inputs.as_key(key, fun, grad_fn, args)
-    checked = task.checked(x0, lower, upper, key=key, **options)
-    functions = trace(fun, grad_fn, args, bool(has_aux), x0, key, bool(value_and_grad))
-    return method, functions, checked
+def minimize_problem(fun: Any, x0: Tree, lower: Bound, upper: Bound, **options: Any) -> Problem:
+    """Takes the arguments of `minimize`, with every option given."""
+    args, grad_fn = inputs.as_args(options["args"]), options["grad_fn"]
+    has_aux, is_joint = bool(options["has_aux"]), bool(options["value_and_grad"])
+    inputs.check_functions(fun, grad_fn, has_aux, is_joint)
+    key = inputs.as_key(options["key"], fun, grad_fn, args)
+    given = UserFunctions("fun", fun, args, has_aux, grad_fn=grad_fn, is_joint=is_joint)
+    return prepare(Minimiser(options["method"]), given, x0, lower, upper, options, key)
 
 
 @modes.moving_options()
@@ -92,9 +80,10 @@ def minimize(
     >>> result.x.tolist(), bool(result.success)
     ([1.0, 1.5], True)
     """
-    prepare_at = lambda start: prepare(
+    x0 = inputs.as_start(x0)
+    problem = minimize_problem(
         fun,
-        start,
+        x0,
         lower,
         upper,
         method=method,
@@ -109,5 +98,6 @@ def minimize(
         progress=progress,
         x_scale=x_scale,
         value_and_grad=value_and_grad,
+        callback=callback,
     )
-    return task.launch(task.run, prepare_at, inputs.as_start(x0), callback)
+    return solve(problem, x0)

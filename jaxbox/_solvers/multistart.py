@@ -1,7 +1,6 @@
 """Many local solves at once."""
 
 import dataclasses
-import functools
 import inspect
 from collections.abc import Callable
 from numbers import Integral
@@ -15,28 +14,22 @@ from jaxbox._core import control, meshes, modes, trees
 from jaxbox._core.checks import as_size
 from jaxbox._core.types import Bound, Key, Params, Tree
 from jaxbox._driver.batching import lanes
-from jaxbox._driver.functions import Functions
-from jaxbox._driver.keys import fresh_key, needs_key
-from jaxbox._driver.reporting.result import MultistartResult, Result
-from jaxbox._driver.solve import Options, key_at_solution
-from jaxbox._driver.termination.status import is_sound
+from jaxbox._driver.functions import Functions, needs_key
+from jaxbox._driver.objective import fresh_key
+from jaxbox._driver.reporting.result import MultistartResult, Result, is_sound
+from jaxbox._driver.solve import Options, Solve, Solver
 from jaxbox._driver.values import rounding_of
 from jaxbox._solvers import inputs
-from jaxbox._solvers.least_squares import least_squares
-from jaxbox._solvers.least_squares import prepare as prepare_least_squares
-from jaxbox._solvers.minimize import minimize
-from jaxbox._solvers.minimize import prepare as prepare_minimize
+from jaxbox._solvers.least_squares import least_squares, least_squares_problem
+from jaxbox._solvers.minimize import minimize, minimize_problem
+from jaxbox._solvers.problem import solve
 from jaxbox._solvers.sampling import sampled_starts
-from jaxbox._solvers.task import Prepared, launch, solve_of
 
-_PREPARATIONS: dict[Any, Callable[..., Prepared]] = {
-    minimize: prepare_minimize,
-    least_squares: prepare_least_squares,
-}
+_PROBLEMS: dict[Any, Any] = {minimize: minimize_problem, least_squares: least_squares_problem}
 
 
 def _lane(starts: Any) -> Any:
-    """One to trace at. Mostly its type will do, and indexing would gather sharded lanes."""
+    """One start to trace at. Mostly its type will do, and indexing would gather sharded lanes."""
     if control.is_under_shard_map():
         return starts[0]
     sharding = jax.typeof(starts).sharding
@@ -47,7 +40,7 @@ def _lane(starts: Any) -> Any:
 
 
 def _best_lane(results: Result, has_values: bool) -> jax.Array:
-    """The lowest that is stationary or met `tol`; or else the lowest that ran out or stalled."""
+    """The lowest lane that is stationary or met `tol`; or else that ran out or stalled."""
     score, sound = results.value if has_values else results.criticality, is_sound(results.status)
     solved = results.success | (jnp.asarray(results._stationary) & sound)
     eligible = solved | (~jnp.any(solved) & (sound | ~jnp.any(sound)))
@@ -57,7 +50,7 @@ def _best_lane(results: Result, has_values: bool) -> jax.Array:
 
 
 def _picked(lanes: jax.Array, chosen: jax.Array) -> jax.Array:
-    """By a masked sum, since indexing would gather sharded lanes onto every device."""
+    """The chosen lane, by a masked sum, since indexing would gather sharded lanes."""
     if jax.dtypes.issubdtype(lanes.dtype, jax.dtypes.prng_key):
         data = _picked(jax.random.key_data(lanes), chosen)
         return jax.random.wrap_key_data(data, impl=jax.random.key_impl(lanes))
@@ -66,33 +59,33 @@ def _picked(lanes: jax.Array, chosen: jax.Array) -> jax.Array:
 
 
 def _multistart(
-    method: inputs.Method | None, functions: Functions, options: Options, starts: Tree
+    solver: Solver, functions: Functions, options: Options, starts: Tree
 ) -> MultistartResult:
     chunk_size, first = options.chunk_size, jax.tree.leaves(starts)[0]
     # 0, 1, 2, …, sharded like the lanes.
     zeros = jnp.sum(jnp.zeros_like(first, jnp.int32), range(1, first.ndim), jnp.int32)
-    numbers, starts = zeros + np.arange(len(first), dtype=np.int32), trees.cast_like(starts, starts)
+    numbers, starts = zeros + np.arange(len(first), dtype=np.int32), trees.strongly_typed(starts)
     like = jax.tree.map(lambda leaf: _picked(leaf, numbers == 0), starts)
-    solve = solve_of(method, functions, options, like)
+    solve = Solve(solver, functions, options, like)
 
     def on_lane(lane: tuple[Tree, jax.Array]) -> tuple[Result, Key]:
-        key = fresh_key(options.key, lane[1])
-        result = solve.packed_result(lane[0], dataclasses.replace(options, key=key, progress=False))
-        return result._replace(state=None), key_at_solution(result, key)
+        own = dataclasses.replace(options, key=fresh_key(options.key, lane[1]), progress=False)
+        result, key = solve.packed_result(lane[0], own)
+        return result._replace(state=None), key
 
     ends = lanes.in_chunks(on_lane, (starts, numbers), chunk_size, options.progress)
     chosen = numbers == _best_lane(ends[0], functions.fun is not None)
     # The best lane gets its derivatives apart, so that a failed one cannot spoil them.
     best = jax.tree.map(lambda leaf: _picked(leaf, chosen), ends)
-    opened = lambda end: solve.opened(*end)
-    return MultistartResult(opened(best), lanes.in_chunks(opened, ends, chunk_size, False))
+    unpacked = lambda end: solve.unpacked(*end)
+    return MultistartResult(unpacked(best), lanes.in_chunks(unpacked, ends, chunk_size, False))
 
 
 def _with_defaults(solver: Any, options: dict[str, Any]) -> dict[str, Any]:
-    if not any(solver is known for known in _PREPARATIONS):
+    if not any(solver is other for other in _PROBLEMS):
+        known = " or ".join(f"`jaxbox.{other.__name__}`" for other in _PROBLEMS)
         raise ValueError(
-            f"`solver` must be `jaxbox.minimize` or `jaxbox.least_squares`, but got {solver!r}. "
-            "Give its options to `multistart` itself."
+            f"`solver` must be {known}, but got {solver!r}. Give its options to `multistart`."
         )
     defaults = inspect.unwrap(solver).__kwdefaults__
     for name in options.keys() - defaults.keys():
@@ -162,13 +155,8 @@ def multistart(
             "Every leaf of `starts` must have the same non-empty first axis, one entry a lane, "
             f"but the shapes are {jax.tree.map(np.shape, starts)}."
         )
-    callback = options.pop("callback")
-    if solver is minimize:
-        options["key"] = key
-
-    def prepare_at(lane: Tree) -> Prepared:
-        with meshes.context_of(starts):
-            method, functions, checked = _PREPARATIONS[solver](fun, lane, lower, upper, **options)
-        return method, functions, dataclasses.replace(checked, chunk_size=chunk_size or 0)
-
-    return launch(_multistart, prepare_at, starts, callback, functools.partial(jax.tree.map, _lane))
+    with meshes.context_of(starts):
+        lane = jax.tree.map(_lane, starts)
+        problem = _PROBLEMS[solver](fun, lane, lower, upper, **options | {"key": key})
+    chunked = dataclasses.replace(problem.options, chunk_size=chunk_size or 0)
+    return solve(problem._replace(options=chunked), starts, _multistart)

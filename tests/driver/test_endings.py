@@ -290,8 +290,7 @@ def test_a_long_excursion_does_not_spoil_the_test(dtype):
     """On its way this run takes all three parameters to 1e5 and beyond."""
     regression = nist.load("Eckerle4")
     result = jaxbox.minimize(regression.runs[0].fun, *regression.runs[0][2:])
-    is_right = result.value < regression.sum_of_squares * (1 + 1e-4)
-    assert is_right or not result.success or result.undetermined.any()
+    assert_plain_success(result, regression.sum_of_squares * (1 + 1e-4), 0)
 
 
 def test_the_test_is_whole_up_to_100_free_variables_and_says_when_it_is_not():

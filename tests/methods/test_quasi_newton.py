@@ -175,15 +175,14 @@ def test_returns_accepted_points_never_trials():
     assert (np.diff([fun(solve(max_steps=steps).x) for steps in range(40)]) <= 0).all()
 
 
-def test_minibatch_error_beats_projected_adagrad():
+def test_minibatch_error_beats_projected_adagrad_at_its_best_rate():
     problem = minibatch.least_squares(0.5)
     gradient, x0 = jax.grad(problem.batch_loss), jnp.zeros(100)
-    adagrad = optax.chain(optax.adagrad(1.0), jaxbox.keep_in_box(0, None))
-    ours, theirs = (
-        problem.error(hand_loop(optimiser, gradient, x0, 5000)[0][-1])
-        for optimiser in (jaxbox.quasi_newton(0, None), adagrad)
-    )
-    assert ours < theirs / 3
+    error = lambda optimiser: problem.error(hand_loop(optimiser, gradient, x0, 5000)[0][-1])
+    adagrad = lambda rate: optax.chain(optax.adagrad(rate), jaxbox.keep_in_box(0, None))
+    errors = [error(adagrad(rate)) for rate in (0.03, 0.1, 0.3)]
+    assert errors[1] < min(errors[0], errors[2])
+    assert error(jaxbox.quasi_newton(0, None)) < errors[1]
 
 
 @pytest.mark.parametrize("size", [1, 5, 50])

@@ -1,4 +1,5 @@
 import ast
+import collections
 from pathlib import Path
 
 import jaxbox
@@ -40,3 +41,14 @@ def test_imports_point_one_way():
         if name.split(".")[0] == "jaxbox" and name.split(".")[1] not in LAYERS[: rank + 1]
     }
     assert not crossings
+
+
+def test_no_two_classes_share_a_name():
+    """Old pickles fix the names in `_formats`."""
+    names = collections.Counter(
+        node.name.lstrip("_")
+        for path in PACKAGE.rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.ClassDef) and path.parent.name != "_formats"
+    )
+    assert names.most_common(1)[0][1] == 1, names.most_common(3)

@@ -213,12 +213,13 @@ def test_the_search_stays_in_the_box_and_screens_large_data():
     spy = Spy(lambda p, t: decay(t, *p))
     model = lambda t, a, b, c: spy(jnp.stack([a, b, c]), t)
     lower, upper = np.float32([0, 2, -1]), np.float32([np.inf, 50, 0.25])
-    with warnings.catch_warnings(action="ignore"):
-        fit = curve_fit(model, x, in_numpy(x, 3, 5, 0.5), lower=lower, upper=upper)
+    fit = curve_fit(model, x, in_numpy(x, 3, 5, 0.5), lower=lower, upper=upper)
     points = spy.take_points()
     assert ((points >= lower) & (points <= upper)).all()
-    expected = by_scipy(x, in_numpy(x, 3, 5, 0.5), bounds=([0, 0, -1], upper))[0]
-    assert_allclose(fit.x, np.clip(expected, lower, upper), rtol=0.5)
+    t, y = x.astype(float), in_numpy(x, 3, 5, 0.5).astype(float)
+    options = {"bounds": (lower, upper), "xtol": 1e-14, "ftol": 1e-14}
+    expected = scipy.optimize.curve_fit(in_numpy, t, y, [3, 5, 0], **options)[0]
+    assert_allclose(fit.x, expected, rtol=1e-3)
     assert fit.x[2] == 0.25
 
 

@@ -24,7 +24,7 @@ from jaxbox._driver.reporting.progress import Progress
 # The entries of a matrix from which one product for all lanes beats one for each.
 _LARGE_MATRIX = 2**17
 _REPORTS = 16
-# Before, XLA launched each kernel of a loop on its own, which only many lanes at once make up for.
+# Before JAX 0.12, XLA launched each kernel of a loop on its own, so lanes are best vectorised.
 _LOOPS_ARE_KERNELS = jax.__version_info__ >= (0, 12)
 
 
@@ -40,7 +40,7 @@ def _multiplies_by_a_matrix(objective: list[Jaxpr]) -> bool:
 
 
 def _may_be_reordered(objective: list[Jaxpr], inputs: list[Any]) -> bool:
-    """Not if the objective may want its lanes together, or lanes may be spread over devices."""
+    """Whether lanes may run apart: not if the objective couples them, or they are on devices."""
     names_an_axis = any(map(internals.names_an_axis, objective))
     is_one_cpu = jax.default_backend() == "cpu" and not meshes.has_several_devices()
     has_mesh = not jax.sharding.get_abstract_mesh().empty or any(map(meshes.is_on_a_mesh, inputs))
@@ -48,9 +48,11 @@ def _may_be_reordered(objective: list[Jaxpr], inputs: list[Any]) -> bool:
 
 
 def _split_if(is_alone: jax.Array) -> WhileLoop:
-    """A sort keeps XLA from making one kernel of the loop, so its inner loops compile side by side.
+    """A `while_loop` with a needless sort in its condition, if the solve `is_alone` in no batch.
 
-    That saves a quarter of the compile time, for a microsecond a step, which many lanes would feel.
+    XLA makes one kernel of a small loop, and compiles that on one core. A sort prevents this, so
+    the inner loops compile side by side. That saves a quarter of the compile time, for a
+    microsecond a step. `test_workarounds.py` fails once XLA no longer does so.
     """
 
     def by_a_sort(flag: jax.Array) -> jax.Array:
@@ -64,6 +66,7 @@ def _split_if(is_alone: jax.Array) -> WhileLoop:
 
 
 def _taking_turns(run: jax.tree_util.Partial, has_products: bool, is_alone: bool) -> Any:
+    """`run(is_alone)`, which `vmap` then calls for one lane after another."""
     leaves, structure = jax.tree.flatten(run)
 
     def plain(*leaves: Any) -> Any:
@@ -90,7 +93,7 @@ def _taking_turns(run: jax.tree_util.Partial, has_products: bool, is_alone: bool
 def batchable(
     run: Callable[[WhileLoop], Any], objective: list[Jaxpr], inputs: list[Any], is_nested: bool
 ) -> Any:
-    """`run(while_loop)`, without derivatives. `objective` has the user's programs."""
+    """`run(while_loop)` without derivatives, with the loop that suits the user's programs."""
     reorders = _may_be_reordered(objective, inputs)
     has_products, takes_turns = _multiplies_by_a_matrix(objective), reorders and _LOOPS_ARE_KERNELS
 

@@ -16,7 +16,7 @@ _NARROWEST, _SHARES = 64, 16
 def _refilled(
     goes_on: Callable[..., Any], turn: Callable[..., Any], data: Any, carry: Any, width: int
 ) -> Any:
-    """Both functions take one lane's `data` and `carry`."""
+    """Runs `width` lanes at a time. `goes_on` and `turn` take one lane's `data` and `carry`."""
     running = jax.vmap(goes_on)
     turn_if_running = jax.vmap(lambda *lane: trees.select(goes_on(*lane), turn(*lane), lane[1]))
 

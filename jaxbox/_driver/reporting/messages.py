@@ -1,12 +1,11 @@
 """How a solve ended, in words."""
 
 import enum
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
-from jaxbox._core.types import Tree
 from jaxbox._driver.reporting import printing
 
 
@@ -70,35 +69,23 @@ _FLAT = (
 _PARTIAL = "The test was partial, as the problem is large: it can miss a redundancy or a saddle."
 
 
-class Report(NamedTuple):
-    """What a message rests on, for one run."""
-
-    status: Any
-    is_stationary: Any
-    is_at_kink: Any
-    is_partial: Any
-    undetermined: Tree
-    undefined_residual: Any
-    value: Any
-    gradient: Tree
-
-
-def _outcome(report: Report) -> str:
-    status, flat = Status(int(report.status)), printing.named(report.undetermined)
-    if status == Status.NON_FINITE and report.undefined_residual >= 0:
-        return _UNDEFINED_RESIDUAL.format(report.undefined_residual)
-    has_gradient = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(report.gradient))
-    if status == Status.NON_FINITE and np.isfinite(report.value) and not has_gradient:
+def _outcome(result: Any, flat: str) -> str:
+    status = Status(int(result.status))
+    if status == Status.NON_FINITE and result._undefined is not None and result._undefined >= 0:
+        return _UNDEFINED_RESIDUAL.format(result._undefined)
+    has_gradient = all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(result.grad))
+    if status == Status.NON_FINITE and np.isfinite(result.value) and not has_gradient:
         return _UNDEFINED_GRADIENT
-    if status == Status.STALLED and report.is_at_kink and not report.is_stationary:
+    if status == Status.STALLED and result._at_kink and not result._stationary:
         return _AT_A_KINK
     if flat and status in (Status.SUCCESS, Status.STALLED):
-        return (
-            f"{'Converged, but' if status == Status.SUCCESS else 'Stalled:'} {_FLAT.format(flat)}"
-        )
-    message = (MESSAGES | _MESSAGES_IF_STATIONARY if report.is_stationary else MESSAGES)[status]
+        opening = "Converged, but" if status == Status.SUCCESS else "Stalled:"
+        return f"{opening} {_FLAT.format(flat)}"
+    message = (MESSAGES | _MESSAGES_IF_STATIONARY if result._stationary else MESSAGES)[status]
     return f"{message} Also, {_FLAT.format(flat)}" if flat else message
 
 
-def message_of(report: Report) -> str:
-    return _outcome(report) + (f" {_PARTIAL}" if report.is_partial else "")
+def message_of(result: Any, undetermined: Any) -> str:
+    """The message for one lane of a `Result`, which holds NumPy arrays."""
+    outcome = _outcome(result, printing.named(undetermined))
+    return f"{outcome} {_PARTIAL}" if result._partial else outcome

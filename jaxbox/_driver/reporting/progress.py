@@ -41,6 +41,6 @@ class Progress:
         lax.cond(due, lambda: self.show(done, total, criticality), lambda: None)
 
     def close(self, done: Any, total: Any, criticality: Any = None, after: Any = None) -> None:
-        """It waits for the arrays of `after`."""
+        """Closes the bar once `after` has been computed."""
         last = [jax.numpy.max(leaf, initial=0) for leaf in jax.tree.leaves(after)[:1]]
         jax.debug.callback(self._close, done, total, criticality, last)

@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxbox._core import trees
 from jaxbox._core.checks import is_readable, is_traced
 from jaxbox._core.extended import Extended
 from jaxbox._core.packing import Layout, Packed
 from jaxbox._core.types import Tree
 from jaxbox._driver.reporting import printing
 from jaxbox._driver.reporting.history import History
-from jaxbox._driver.reporting.messages import Report, Status, message_of
+from jaxbox._driver.reporting.messages import Status, message_of
 
 
 class _Fields(NamedTuple):
@@ -47,7 +48,7 @@ class Result(Extended, _Fields):
 
     _extras = ("_stationary", "_sides", "_at_kink", "_flat", "_undefined", "_partial")
     _stationary: jax.Array | None
-    """Whether `x` is, whatever the status."""
+    """Whether `x` passed the Newton test, even if the status is not SUCCESS."""
     _sides: Packed | None
     _at_kink: jax.Array | None
     _flat: Packed | None
@@ -84,14 +85,10 @@ class Result(Extended, _Fields):
         """What happened and what to try; for a batch of results, a list of those."""
         if is_traced(self.status):
             raise TypeError("`message` exists only outside jit. Inside, use `status`.")
-        shape = np.shape(self.status)
-        known = lambda extra, default: np.full(shape, default) if extra is None else extra
-        flags = [known(flag, False) for flag in (self._stationary, self._at_kink, self._partial)]
-        details = self.undetermined, known(self._undefined, -1), self.value, self.grad
-        report = Report._make([self.status, *flags, *details])
-        report, messages = jax.device_get(report), np.empty(shape, object)
-        for lane in np.ndindex(shape):
-            messages[lane] = message_of(jax.tree.map(lambda leaf, at=lane: leaf[at], report))
+        needed = self._replace(x=None, state=None, aux=None, history=None), self.undetermined
+        needed, messages = jax.device_get(needed), np.empty(np.shape(self.status), object)
+        for lane in np.ndindex(messages.shape):
+            messages[lane] = message_of(*jax.tree.map(lambda leaf, at=lane: leaf[at], needed))
         return messages.tolist()
 
     def __repr__(self) -> str:
@@ -100,6 +97,12 @@ class Result(Extended, _Fields):
         if all(map(is_readable, leaves)) and np.isin(self.status, list(Status)).all():
             return printing.described(self, [Status(code).name for code in np.ravel(self.status)])
         return f"Result({', '.join(f'{name}={getattr(self, name)}' for name in shown)})"
+
+
+def is_sound(status: jax.Array) -> jax.Array:
+    """Whether a run that ended so has at least been on its way to a solution."""
+    hopeless = (Status.NON_FINITE, Status.INVALID_BOUNDS, Status.UNBOUNDED)
+    return trees.every([status != code.value for code in hopeless])
 
 
 class MultistartResult(NamedTuple):

@@ -1,7 +1,8 @@
 """The user's `callback`, which runs in Python while compiled code waits."""
 
+import contextlib
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -13,7 +14,7 @@ from jaxbox._core.types import Tree
 
 @jax.tree_util.register_static
 class Watcher:
-    """Compiled code is kept for a watcher, whichever callback that holds."""
+    """Holds a callback. Compiled code is kept for the watcher, whichever callback it holds."""
 
     def __init__(self, callback: Callable[..., Any] | None = None) -> None:
         self.callback = callback
@@ -39,40 +40,39 @@ class Watcher:
     def says_stop(
         self, is_running: jax.Array, x: Tree, value: jax.Array, criticality: jax.Array
     ) -> jax.Array:
+        # JAX refuses an `io_callback` in a loop under `vmap`. The answer is used, so this one runs.
         answer, report = jax.ShapeDtypeStruct((), bool), (is_running, x, value, criticality)
         return jax.pure_callback(self._on_host, answer, *report, vmap_method="sequential")
+
+    def wait_for(self, result: Any) -> None:
+        """Waits until the solve has ended, and raises again what the callback raised."""
+        if self.errors is None:
+            return
+        counts = [leaf for leaf in jax.tree.leaves(result) if leaf.dtype == np.int32]
+        if internals.is_at_top_level():
+            jax.block_until_ready(counts)
+        else:  # Under `vmap` that would not block.
+            jax.debug.callback(lambda _: None, counts[0])
+            jax.effects_barrier()
+        if self.errors:
+            raise self.errors[0]
 
 
 _idle: list[Watcher] = []
 _lock = threading.Lock()
 
 
-def _wait_for(result: Any) -> None:
-    """Unlike `block_until_ready`, also under `vmap`."""
-    counts = [leaf for leaf in jax.tree.leaves(result) if leaf.dtype == np.int32]
-    if internals.is_at_top_level():
-        jax.block_until_ready(counts)
-    else:
-        jax.debug.callback(lambda _: None, counts[0])
-        jax.effects_barrier()
-
-
-def watched(solve: Callable[[Watcher | None], Any], callback: Any) -> Any:
-    """Outside `jit` it lends `solve` a watcher, so that a new callback costs no compile."""
-    if callback is not None and not callable(callback):
-        raise TypeError(f"`callback` must be a function or None, but got {callback!r}.")
+@contextlib.contextmanager
+def lent(callback: Callable[..., Any] | None) -> Iterator[Watcher | None]:
+    """A watcher for `callback`. Outside `jit` one is reused, so that no compile is needed."""
     if callback is None or internals.is_staging():
-        return solve(None if callback is None else Watcher(callback))
+        yield None if callback is None else Watcher(callback)
+        return
     with _lock:
         watcher = _idle.pop() if _idle else Watcher()
-    errors: list[BaseException] = []
-    watcher.callback, watcher.errors = callback, errors
+    watcher.callback, watcher.errors = callback, []
     try:
-        result = solve(watcher)
-        _wait_for(result)
+        yield watcher
     finally:
         watcher.callback = watcher.errors = None
         _idle.append(watcher)
-    if errors:
-        raise errors[0]
-    return result

@@ -14,7 +14,7 @@ from jaxbox._core import control, trees
 from jaxbox._core.packing import Layout, Packed, ravel
 from jaxbox._core.types import Bound, Tree
 from jaxbox._methods.gauss_newton import correction, dense, matrix_free, rank
-from jaxbox._methods.gauss_newton.model import Model, Residuals
+from jaxbox._methods.gauss_newton.model import LinearModel, Residuals
 from jaxbox._methods.gauss_newton.step import Step, step_of
 from jaxbox._methods.protocol import Linearisation, Point, Rule, Verdict, bounded_method
 
@@ -120,7 +120,7 @@ def _rescaled(point: Point, state: GaussNewtonState, value: jax.Array) -> GaussN
 
 def _modelled(
     point: Point, state: GaussNewtonState, residuals: Residuals, agreement: jax.Array
-) -> tuple[GaussNewtonState, Model, Packed, jax.Array]:
+) -> tuple[GaussNewtonState, LinearModel, Packed, jax.Array]:
     """The model at the accepted point, with its units for the variables and the residuals."""
     x, caution = state.accepted_params, state.caution
     if state.factor is None:

@@ -43,10 +43,10 @@ class Solution(NamedTuple):
     step: Packed
     undamped: Undamped
     inverse: Any
-    """What `Model.acceleration` needs of the system that was solved."""
+    """What `LinearModel.acceleration` needs of the system that was solved."""
 
 
-class Model(Protocol):
+class LinearModel(Protocol):
     """½ ‖r + Js‖², in units in which ‖r‖ and J's columns are about 1."""
 
     def blank(self, step: Packed) -> Solution:

@@ -10,7 +10,7 @@ from jaxbox._box import geometry
 from jaxbox._box.bounds import Box
 from jaxbox._core import control, trees
 from jaxbox._core.packing import Packed
-from jaxbox._methods.gauss_newton.model import Model, Solution, Undamped
+from jaxbox._methods.gauss_newton.model import LinearModel, Solution, Undamped
 
 _ROUNDS, _MOST_SOLVES, _CUT = 4, 40, 0.25
 _MOST_BEND = 0.4
@@ -35,7 +35,7 @@ class _Round(NamedTuple):
     turns: jax.Array
 
 
-def _within_box(model: Model, active: Packed, box: Box, radius: jax.Array) -> _Round:
+def _within_box(model: LinearModel, active: Packed, box: Box, radius: jax.Array) -> _Round:
     """Variables that cross a bound stay on it, and the rest are solved for again."""
     zeros = jax.tree.map(lambda flag: jnp.zeros_like(flag, radius.dtype), active)
 
@@ -63,7 +63,7 @@ def _within_box(model: Model, active: Packed, box: Box, radius: jax.Array) -> _R
     return control.while_loop(lambda last: last.turns < _MOST_SOLVES, solve, first)
 
 
-def step_of(model: Model, active: Packed, box: Box, radius: jax.Array) -> Step:
+def step_of(model: LinearModel, active: Packed, box: Box, radius: jax.Array) -> Step:
     """The step bends with the residuals, and is cut short where they bend too much to follow."""
     _, solution, decrease, radius, _ = _within_box(model, active, box, radius)
     length = trees.plain_norm(solution.step)

@@ -12,10 +12,10 @@ _NEGATIVE_SHARE, _SHARE_OF_BOX = 0.25, 0.25
 
 
 class Scales(NamedTuple):
-    """A row for each predictor."""
+    """The scales of the data. The first three fields have a row for each predictor."""
 
     sites: jax.Array
-    """Its values at points that stand out in `y`, where peaks and edges are."""
+    """The predictor's values at points that stand out in `y`, where peaks and edges are."""
     low: jax.Array
     span: jax.Array
     height: jax.Array
@@ -41,7 +41,7 @@ def scales_of(data: Data, dtype: np.dtype) -> Scales:
 
 
 def drawn(uniform: jax.Array, scales: Scales) -> jax.Array:
-    """From five uniform numbers for each, along the first axis."""
+    """Random parameters, each from five uniform numbers along the first axis."""
     which, u, v, sign, row = uniform
     row = (row * len(scales.low)).astype(jnp.int32)
     low, span = scales.low[row], scales.span[row]

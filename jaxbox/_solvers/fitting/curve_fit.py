@@ -1,7 +1,6 @@
 """SciPy's `curve_fit`, for a model in `jax.numpy`."""
 
 import contextlib
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, Literal
@@ -10,18 +9,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbox._box.bounds import Box, resolve
+from jaxbox._box.bounds import Box, SharedBox, resolve
+from jaxbox._compile import cache
 from jaxbox._compile.forms import Form
 from jaxbox._core import checks, internals, modes
 from jaxbox._core.types import Bound, Scalar, Tree
-from jaxbox._driver.functions import Functions, trace_residuals
-from jaxbox._solvers import compiling, inputs
-from jaxbox._solvers.covariance import covariance
+from jaxbox._driver.functions import Functions, UserFunctions
+from jaxbox._solvers import inputs
+from jaxbox._solvers.covariance import estimate
 from jaxbox._solvers.fitting import data as datasets
 from jaxbox._solvers.fitting.fit import Fit, Model
 from jaxbox._solvers.fitting.parameters import bounds_of, parameters_of
 from jaxbox._solvers.fitting.search import searched
-from jaxbox._solvers.least_squares import least_squares
+from jaxbox._solvers.least_squares import fitted
 
 # SciPy's choices of solver, Jacobian and tolerances, which jaxbox makes by itself.
 _NEEDLESS = {"method", "jac", "check_finite", "ftol", "xtol", "gtol", "x_scale"}
@@ -30,13 +30,8 @@ _NEEDLESS = {"method", "jac", "check_finite", "ftol", "xtol", "gtol", "x_scale"}
 def _solve(
     absolute_sigma: bool, functions: Functions, start: Tree, box: Box, count: Any, max_steps: Any
 ) -> dict[str, Any]:
-    assert functions.loss is not None
-    residuals = lambda params: functions.fun(params, None)[0]
-    options: dict[str, Any] = {"loss": functions.loss.name, "f_scale": functions.loss.scale}
-    result = least_squares(residuals, start, *box, max_steps=max_steps, **options)
-    matrix, stderr = covariance(
-        residuals, result.x, *box, residuals=True, absolute_sigma=True, **options
-    )
+    result = fitted(functions, start, box, max_steps)
+    matrix, stderr = estimate(True, functions, SharedBox.of(box), result.x)
     errors = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(stderr)])
     dof = count - jnp.sum(errors != 0, dtype=jnp.int32)
     variance = jnp.where(dof > 0, 2 * result.value / dof.astype(errors.dtype), jnp.inf)
@@ -45,7 +40,7 @@ def _solve(
     is_open = lambda flat, error: flat | (jnp.isinf(error) & jnp.isfinite(result.value))
     correlation = matrix / errors[:, None] / errors[None]
     correlation = jnp.where((errors[:, None] == 0) | (errors[None] == 0), 0, correlation)
-    vector = residuals(result.x)
+    vector = functions.fun(result.x, None)[0]
     return {
         "result": result._replace(state=None),
         "covariance": scaled(matrix, variance),
@@ -135,17 +130,15 @@ def curve_fit(
         free, sigma = _free_count(box, start), datasets.as_arrays(sigma)
         data = datasets.prepared(x, y, sigma, nan_policy == "omit", free, dtype)
         robust = inputs.as_loss(loss, f_scale, dtype)
-        functions = trace_residuals(
-            datasets.residuals, (model, convention, data), False, start, "model"
-        )
+        given = UserFunctions("model", datasets.residuals, (model, convention, data), loss=robust)
+        functions = given.traced(start)
         searches = p0 is None if search is None else bool(search)
         if searches:
             key = inputs.checked_key(key)
-            start = searched(model, convention, data, start, p0 is not None, box, robust, key)
+            start = searched(given, functions, start, p0 is not None, box, key)
         solver = functools.partial(_solve, bool(absolute_sigma))
-        functions = dataclasses.replace(functions, loss=robust)
         arrays = (start, box, data.count.astype(np.int32), max_steps)
-        found = compiling.compiled(solver, Form(bool(absolute_sigma)), functions, *arrays)
+        found = cache.call(solver, Form(bool(absolute_sigma)), functions, *arrays)
         if internals.is_at_top_level() and (is_wide or not isinstance(y, jax.Array)):
             found = jax.tree.map(np.array, found)
     about = Model(model, convention, names, bool(absolute_sigma), searches)

@@ -28,7 +28,7 @@ COMPLAINTS = {
 class Data(NamedTuple):
     x: Tree
     y: Any
-    """0 where a point is left out, as is its weight."""
+    """The observations. Where a point is left out, this and its weight are 0."""
     weights: Any
     """1 / σ."""
     factor: Any
@@ -38,7 +38,7 @@ class Data(NamedTuple):
 
     @property
     def count(self) -> Any:
-        """The real numbers observed."""
+        """The number of real observations."""
         return (self.weights > 0).sum() * (2 if np.iscomplexobj(self.y) else 1)
 
 
@@ -119,7 +119,7 @@ def on_points(function: Callable[[Any], Any], x: Tree, shape: tuple[int, ...]) -
 
 
 def predictors(x: Tree, shape: tuple[int, ...]) -> list[Any]:
-    """Each as rows over the points."""
+    """Each predictor as a matrix, with a column for each point."""
     found: list[Any] = []
 
     def collect(rows: Any) -> Any:
@@ -213,6 +213,6 @@ def misfit(params: Tree, model: Callable[..., Any], convention: str, data: Data)
 
 
 def residuals(params: Tree, model: Callable[..., Any], convention: str, data: Data) -> jax.Array:
-    """As one real vector."""
+    """The misfit as one real vector."""
     vector = misfit(params, model, convention, data).ravel()
     return jnp.concatenate([vector.real, vector.imag]) if jnp.iscomplexobj(vector) else vector

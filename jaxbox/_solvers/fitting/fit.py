@@ -11,14 +11,17 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxbox._box.bounds import Box
+from jaxbox._compile import cache
+from jaxbox._compile.forms import Form
 from jaxbox._core import internals, trees
 from jaxbox._core.checks import check_number, is_readable, is_traced
 from jaxbox._core.types import Tree
+from jaxbox._driver.functions import UserFunctions
 from jaxbox._driver.reporting.result import Result
 from jaxbox._linalg import jacobians
 from jaxbox._methods.gauss_newton.losses import Loss
 from jaxbox._solvers.fitting import report
-from jaxbox._solvers.fitting.data import Data, as_arrays, as_floats
+from jaxbox._solvers.fitting.data import Data, as_arrays, as_floats, residuals
 from jaxbox._solvers.fitting.intervals import profiled
 from jaxbox._solvers.fitting.parameters import called
 
@@ -126,7 +129,7 @@ class Fit:
         return report.message(self)
 
     def _on_lanes(self, function: Callable[["Fit"], Any]) -> Any:
-        """In the fit's own precision, and in its own kind of array."""
+        """`function` of each fit of a batch, in the fit's own precision and kind of array."""
         for _ in range(np.ndim(self.dof)):
             function = jax.vmap(function)
         at_top = internals.is_at_top_level()
@@ -151,7 +154,7 @@ class Fit:
         )
 
     def _quantile(self, level: Any) -> jax.Array:
-        """Student's, unless the errors are known."""
+        """The two-sided quantile of Student's t, or of the normal law if the errors are known."""
         from scipy.special import stdtrit  # Here, since it is slow to import.
 
         check_number("level", level, lambda p: 0 < p < 1, "between 0 and 1, such as 0.95")
@@ -206,8 +209,10 @@ class Fit:
 
         def on_lane(fit: Fit) -> Interval:
             rise = fit._quantile(level) ** 2 * fit._variance / 2
-            problem = (fit._model.function, fit._model.convention, fit._data)
-            return Interval(*profiled(problem, fit._loss, fit._box, fit.result, fit.stderr, rise))
+            args = (fit._model.function, fit._model.convention, fit._data)
+            functions = UserFunctions("model", residuals, args, loss=fit._loss).traced(fit.x)
+            arrays = (fit._box, fit.x, fit.result.value, fit.stderr, rise)
+            return Interval(*cache.call(profiled, Form("profile"), functions, *arrays))
 
         return self._on_lanes(on_lane)
 

@@ -3,7 +3,6 @@
 One parameter is held, and the rest are fitted again, until the loss has risen by a given amount.
 """
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -12,21 +11,16 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 
 from jaxbox._box.bounds import Box
-from jaxbox._compile.forms import Form
 from jaxbox._core.types import Tree
-from jaxbox._driver.functions import Functions, trace_residuals
-from jaxbox._driver.reporting.result import Result
+from jaxbox._driver.functions import Functions
 from jaxbox._linalg import jacobians
-from jaxbox._methods.gauss_newton.losses import Loss
-from jaxbox._solvers import compiling
-from jaxbox._solvers.fitting.data import residuals
-from jaxbox._solvers.least_squares import least_squares
+from jaxbox._solvers.least_squares import fitted
 
 _MOST_FITS, _MOST_STEPS, _MOST_GROWTH, _TOLERANCE = 40, 200, 4.0, 1e-4
 
 
 class _Bracket(NamedTuple):
-    """Of distances from the estimate. A height is the root of the rise, with 1 as the goal."""
+    """Two distances from the estimate. A height is √(rise / wanted rise), so the goal is 1."""
 
     near: jax.Array
     near_height: jax.Array
@@ -52,17 +46,13 @@ def _next(old: _Bracket, height: jax.Array, x: jax.Array, farthest: jax.Array) -
     return _Bracket(near, low, far, high, trial, jnp.where(is_low, x, old.start), fits)
 
 
-def _profiled(
+def profiled(
     functions: Functions, box: Box, params: Tree, least: Any, stderr: Tree, rise: Any
 ) -> tuple[Tree, Tree]:
-    (best, unravel), loss = ravel_pytree(params), functions.loss
-    assert loss is not None
-    full = lambda side: ravel_pytree(
-        jax.tree.map(lambda b, x: b + jnp.zeros_like(x), side, params)
-    )[0]
-    lower, upper, errors = *map(full, box), ravel_pytree(stderr)[0]
+    """The lower and the upper ends, at which the least loss is `least + rise`."""
+    best, unravel = ravel_pytree(params)
+    lower, upper, errors = *box.flat(params), ravel_pytree(stderr)[0]
     function = lambda x: functions.fun(unravel(x), None)[0]
-    options: dict[str, Any] = {"loss": loss.name, "f_scale": loss.scale, "max_steps": _MOST_STEPS}
     _, columns = jacobians.by_autodiff(function, best, jacobians.modes_of(function, best))
     # A parameter on a bound has no standard error, but one with the others held.
     guesses = (errors, jnp.sqrt(rise) / jnp.linalg.norm(columns, axis=1), jnp.abs(best))
@@ -80,10 +70,13 @@ def _profiled(
 
         def refit(old: _Bracket) -> _Bracket:
             held = jnp.clip(at(old.trial), lower[index], upper[index])
-            start, *sides = (jnp.where(is_held, held, v) for v in (old.start, lower, upper))
-            result = least_squares(function, start, *sides, **options)
+            start, *sides = (
+                unravel(jnp.where(is_held, held, v)) for v in (old.start, lower, upper)
+            )
+            result = fitted(functions, start, Box(*sides), jnp.int32(_MOST_STEPS))
             height = jnp.sqrt(jnp.maximum(result.value - least, 0) / rise)
-            return _next(old, jnp.where(jnp.isnan(height), jnp.inf, height), result.x, farthest)
+            height = jnp.where(jnp.isnan(height), jnp.inf, height)
+            return _next(old, height, ravel_pytree(result.x)[0], farthest)
 
         zero, trial = jnp.zeros_like(farthest), jnp.minimum(firsts[index], farthest)
         first = _Bracket(zero, zero, zero + jnp.inf, zero, trial, best, jnp.int32(0))
@@ -94,14 +87,3 @@ def _profiled(
     signs = jnp.repeat(jnp.array([-1, 1], best.dtype), len(best))
     ends = lax.map(end, (jnp.tile(jnp.arange(len(best)), 2), signs))
     return unravel(ends[: len(best)]), unravel(ends[len(best) :])
-
-
-def profiled(
-    problem: tuple[Any, ...], loss: Loss, box: Box, result: Result, stderr: Tree, rise: Any
-) -> tuple[Tree, Tree]:
-    """`problem` holds the further arguments of `residuals`."""
-    functions = dataclasses.replace(
-        trace_residuals(residuals, problem, False, result.x, "model"), loss=loss
-    )
-    arrays = (box, result.x, result.value, stderr, rise)
-    return compiling.compiled(_profiled, Form("profile"), functions, *arrays)

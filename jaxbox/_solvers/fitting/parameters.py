@@ -17,10 +17,10 @@ Convention = Literal["positions", "keywords", "tree"]
 
 class Parameters(NamedTuple):
     start: Tree
-    """Ones, if the user gave none."""
+    """The user's `p0`, or ones."""
     convention: Convention
     names: tuple[str, ...]
-    """One for each number, in the order of the leaves."""
+    """A name for each number, in the order of the leaves."""
 
 
 def called(model: Callable[..., Any], convention: str, x: Tree, params: Tree) -> jax.Array:

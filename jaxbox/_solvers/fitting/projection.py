@@ -34,9 +34,9 @@ class _Quadratic(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Problem:
+class Landscape:
     residuals: Callable[[jax.Array], jax.Array]
-    """In units of the data's height."""
+    """The residuals, in units of the data's height."""
     modes: Modes
     loss: Loss
     lower: jax.Array
@@ -48,8 +48,8 @@ class Problem:
         values, columns = jacobians.by_autodiff(self.residuals, x, self.modes)
         return values, jnp.where(jnp.abs(columns) < jnp.inf, columns, 0)
 
-    def with_linear_parameters(self, points: jax.Array, others: jax.Array) -> "Problem":
-        """Those that leave their own columns unchanged, and each other's, at all these points."""
+    def with_linear_parameters(self, points: jax.Array, others: jax.Array) -> "Landscape":
+        """Marks as linear the parameters that change none of each other's columns of J here."""
         size = len(self.lower)
 
         def compared(x: jax.Array, other: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -84,7 +84,7 @@ class Problem:
         return jnp.where(jnp.isfinite(new), jnp.clip(new, self.lower, self.upper), x)
 
     def _score(self, x: jax.Array, values: jax.Array, effects: jax.Array) -> jax.Array:
-        """`effects` are those of each whole parameter on the residuals, at their peaks."""
+        """The log of the loss, plus penalties. `effects` are each parameter's largest |x J|."""
         eps, nonlinear = jnp.finfo(x.dtype).eps, ~self.is_linear
         # Terms that cancel leave rounding, which the linear model does not show.
         floor = values.size * jnp.square(eps * (100 + jnp.sum(effects)))

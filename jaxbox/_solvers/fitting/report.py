@@ -40,7 +40,7 @@ def message(fit: Any) -> str:
 
 
 def with_error(value: float, error: float) -> tuple[str, str]:
-    """Both to the error's second digit."""
+    """A value and its error as text, both rounded to the error's second digit."""
     if not (0 < error < np.inf and np.isfinite(value)):
         return f"{value:.6g}", f"{error:.2g}"
     last = int(f"{error:.1e}".partition("e")[2]) - 1

@@ -40,7 +40,7 @@ class _Stencil(NamedTuple):
 
 
 class Differences:
-    """Of second order. Each variable keeps its step until that stops suiting it."""
+    """Second-order differences. Each variable keeps its step until that stops suiting it."""
 
     def __init__(
         self,
@@ -59,7 +59,7 @@ class Differences:
         return vars(self) | {"_spacing": None}  # A pool cannot be sent to its own workers.
 
     def _measure_precision(self, x0: np.ndarray, first: float) -> float:
-        """Over so short a line a smooth function is a cubic, and the rest is rounding."""
+        """The relative noise in f: what a cubic leaves unexplained along a very short line."""
         inward = np.where(x0 - self._lower <= self._upper - x0, 1, -1)
         direction = inward * self._sizes * np.random.default_rng(0).uniform(0.5, 1, x0.size)
         # Even gaps can each span the same number of ulps, and so hide the rounding.
@@ -90,7 +90,7 @@ class Differences:
         return float(max(x[index] - self._lower[index], self._upper[index] - x[index]))
 
     def _stencil(self, x: np.ndarray, value: float, index: int, step: float) -> _Stencil:
-        """Central, or one-sided near a bound."""
+        """A central difference, or a one-sided one near a bound."""
         low, high = self._lower[index], self._upper[index]
         below, above = x[index] - low, high - x[index]
 
@@ -134,7 +134,7 @@ class Differences:
         return found._replace(calls=calls)
 
     def gradient(self, x: np.ndarray, value: float) -> tuple[np.ndarray, np.ndarray]:
-        """And the rounding error of each entry. A fixed variable gets zeros."""
+        """The gradient, and the rounding error of each entry. A fixed variable gets zeros."""
         gradient, error, value = np.zeros_like(x), np.zeros_like(x), float(value)
         free, given = np.flatnonzero(self._lower < self._upper), self._spacing.steps_at(x)
         if not (np.isfinite(value) and free.size):

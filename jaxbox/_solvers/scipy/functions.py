@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxbox._box.bounds import Box
+from jaxbox._driver.trial import Evaluation
 from jaxbox._solvers.scipy.differences import Differences, Spacing
-from jaxbox._solvers.scipy.stepping import Point
 
 
 def split_bounds(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -74,15 +74,15 @@ class NumpyObjective:
         self._calls += 1
         return _scalar(self._fun(x)[0]) if self._is_joint else self._fun.scalar(x)
 
-    def at(self, x: np.ndarray) -> tuple[Point, np.ndarray]:
-        """And the rounding error of each entry of the gradient, where that is known."""
+    def at(self, x: np.ndarray) -> tuple[Evaluation, np.ndarray]:
+        """The evaluation, and the rounding error of each gradient entry, where that is known."""
         if self.differences:
             value = self.value(x)
             gradient, error = self.differences.gradient(x, value)
-            return Point(x, value, gradient), error
+            return Evaluation(x, gradient, value), error
         self._calls += 1
         value, gradient = (self._fun(x), self._jac(x)) if self._jac else self._fun(x)[:2]
         gradient = np.array(gradient, float).ravel()
         if gradient.shape != x.shape:
             raise ValueError(f"`jac` must return {x.size} numbers, but returned {gradient.size}.")
-        return Point(x, _scalar(value), gradient), np.zeros_like(x)
+        return Evaluation(x, gradient, _scalar(value)), np.zeros_like(x)

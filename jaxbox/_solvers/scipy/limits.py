@@ -7,9 +7,10 @@ import numpy as np
 from jaxbox._box.bounds import Box
 from jaxbox._core.checks import check_number
 from jaxbox._driver.reporting.messages import MESSAGES, Status
-from jaxbox._solvers.scipy.stepping import Point, Step
+from jaxbox._driver.trial import Evaluation
+from jaxbox._solvers.scipy.stepping import Outcome
 
-Ending = tuple[int, str]
+Exit = tuple[int, str]
 
 STOPPED = 99, "`callback` raised `StopIteration`."  # SciPy's own code and words.
 _FIXED = Status.SUCCESS, "All independent variables were fixed by bounds."
@@ -22,15 +23,15 @@ _MAXITER = Status.MAX_STEPS, MESSAGES[Status.MAX_STEPS]
 _FLATTER = 0.9
 
 
-def _flattens(old: Point, new: Point) -> bool:
-    """Wolfe's test, which a line search meets. That a step cut short gains little is no news."""
+def _flattens(old: Evaluation, new: Evaluation) -> bool:
+    """Wolfe's curvature condition. A step that fails it was cut short, and so gains little."""
     step = new.x - old.x
     return bool(abs(new.gradient @ step) <= _FLATTER * abs(old.gradient @ step))
 
 
 @dataclasses.dataclass(frozen=True)
 class Limits:
-    """None for an option that was not given."""
+    """L-BFGS-B's stopping options, with None for one that was not given."""
 
     gtol: float | None
     ftol: float | None
@@ -44,7 +45,7 @@ class Limits:
             if limit is not None:
                 check_number(name, limit, lambda n, least=least: n >= least, f"at least {least}")  # type: ignore[misc]
 
-    def convergence(self, old: Point, new: Point, box: Box, step: Step) -> Ending | None:
+    def convergence(self, old: Evaluation, new: Evaluation, box: Box, step: Outcome) -> Exit | None:
         """`new` is the best point, and `old` the one before."""
         if not np.isfinite(new.value):
             return None
@@ -58,7 +59,7 @@ class Limits:
         fall = (old.value - new.value) / max(abs(old.value), abs(new.value), 1)
         return _FTOL if fall <= self.ftol and _flattens(old, new) else None
 
-    def exhaustion(self, steps: int, values: int, rejections: int) -> Ending | None:
+    def exhaustion(self, steps: int, values: int, rejections: int) -> Exit | None:
         budgets = (
             (steps, self.maxiter, _MAXITER),
             (values, self.maxfun, _MAXFUN),

@@ -10,15 +10,16 @@ import numpy as np
 from jaxbox._box.bounds import Box, resolve
 from jaxbox._core.checks import as_size
 from jaxbox._driver.reporting.result import Status
+from jaxbox._driver.trial import Evaluation
 from jaxbox._solvers import inputs
 from jaxbox._solvers.scipy.differences import Spacing
 from jaxbox._solvers.scipy.functions import NumpyObjective, split_bounds
-from jaxbox._solvers.scipy.limits import STOPPED, Ending, Limits
+from jaxbox._solvers.scipy.limits import STOPPED, Exit, Limits
 from jaxbox._solvers.scipy.pairs import Pairs
-from jaxbox._solvers.scipy.stepping import Point, Stepping, in_float64
+from jaxbox._solvers.scipy.stepping import Stepping, in_float64
 
 
-def _asks_to_stop(callback: Callable[..., Any], best: Point) -> bool:
+def _asks_to_stop(callback: Callable[..., Any], best: Evaluation) -> bool:
     from scipy.optimize import OptimizeResult
 
     try:
@@ -35,7 +36,9 @@ def _asks_to_stop(callback: Callable[..., Any], best: Point) -> bool:
     return False
 
 
-class _Solve:
+class _NumpyLoop:
+    """Evaluates the user's NumPy functions wherever the core asks."""
+
     def __init__(
         self, objective: NumpyObjective, x0: np.ndarray, box: Box, tol: Any, memory: int
     ) -> None:
@@ -59,30 +62,32 @@ class _Solve:
             with np.errstate(all="ignore"):
                 self._pairs.add(self._former, point)
 
-    def _ending(self, limits: Limits, stopped: bool) -> Ending | None:
+    def _ending(self, limits: Limits, stopped: bool) -> Exit | None:
         with np.errstate(all="ignore"):
             met = limits.convergence(self._former, self._best, self._box, self._step)
         spent = limits.exhaustion(self._steps, self._objective.num_values, self._rejections)
         if not (met or spent or stopped or self._step.has_ended):
             return None
-        status, _ = own = self._driver.ending()
-        if stopped and status != Status.SUCCESS:
+        result = self._driver.result()
+        if stopped and not result.success:
             return STOPPED
-        return met or (spent if status == Status.MAX_STEPS else own)
+        own = int(result.status), result.message
+        return met or (spent if result.status == Status.MAX_STEPS else own)
 
     def run(self, limits: Limits, callback: Callable[..., Any] | None) -> dict[str, Any]:
         stopped = False
         while not (ending := self._ending(limits, stopped)):
             self._advance()
             stopped = callback is not None and _asks_to_stop(callback, self._best)
+        result = self._driver.result()
         is_unknown = (self._box.lower == self._box.upper) & bool(self._objective.differences)
         return {
             "x": self._best.x,
             "fun": float(self._best.value),
             "jac": np.where(is_unknown, np.nan, self._best.gradient),
             "hess_inv": self._pairs.as_operator(),
-            "criticality": self._driver.criticality,
-            "undetermined": self._driver.undetermined,
+            "criticality": float(result.criticality),
+            "undetermined": np.asarray(result.undetermined),
             "success": ending[0] == Status.SUCCESS,
             "status": int(ending[0]),
             "message": ending[1],
@@ -164,5 +169,5 @@ def scipy_method(
         raise ValueError(f"`x0` must be finite, but is {x0}.")
     spacing = Spacing(eps, finite_diff_rel_step, workers if callable(workers) else map)
     objective = NumpyObjective(fun, jac, inputs.as_args(args), x0, box, spacing)
-    solve = _Solve(objective, x0, box, in_float64(inputs.as_tolerance, tol, x0), maxcor)
-    return OptimizeResult(solve.run(limits, callback))
+    loop = _NumpyLoop(objective, x0, box, in_float64(inputs.as_tolerance, tol, x0), maxcor)
+    return OptimizeResult(loop.run(limits, callback))

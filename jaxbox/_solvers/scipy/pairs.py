@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxbox._solvers.scipy.stepping import Point
+from jaxbox._driver.trial import Evaluation
 
 # The last steps of a run are so short that their pairs hold only the gradient's rounding.
 _SHORTEST = 1e-7
@@ -17,14 +17,14 @@ class Pairs:
         self._pairs: collections.deque[Any] = collections.deque(maxlen=memory)
         self._peak = np.abs(x0)
 
-    def add(self, old: Point, new: Point) -> None:
+    def add(self, old: Evaluation, new: Evaluation) -> None:
         step, self._peak = new.x - old.x, np.maximum(self._peak, np.abs(new.x))
         change = np.where(step == 0, 0, new.gradient - old.gradient)
         if (np.abs(step) > _SHORTEST * self._peak).any() and 0 < step @ change < np.inf:
             self._pairs.append(np.stack([step, change]))
 
     def _conjugate(self) -> list[np.ndarray]:
-        """Newest first. BFGS meets all of such pairs, so n of them give a quadratic's inverse."""
+        """The pairs made conjugate, newest first. From n such, BFGS gets a quadratic's inverse."""
         kept: list[np.ndarray] = []
         for original in reversed(self._pairs):
             pair = original

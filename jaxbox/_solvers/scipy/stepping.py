@@ -1,4 +1,4 @@
-"""The driver, stepped from Python. It works in float64, which the user's functions never see."""
+"""The core, driven from Python. It works in float64, which the user's functions never see."""
 
 import functools
 from typing import Any, NamedTuple
@@ -10,27 +10,22 @@ import numpy as np
 from jaxbox._box.bounds import Box
 from jaxbox._core import modes
 from jaxbox._core.packing import Layout, ravel
-from jaxbox._driver.advance import advance, is_testing, next_point
-from jaxbox._driver.reading import Reading
-from jaxbox._driver.reporting.messages import Report, message_of
-from jaxbox._driver.reporting.result import Status
-from jaxbox._driver.run import RUNNING, Finding, Run, Setting, begin
+from jaxbox._driver.core import Core
+from jaxbox._driver.endings.newton.noise import MaybeNoisy
+from jaxbox._driver.endings.pace import Descent
+from jaxbox._driver.reporting.result import Result
+from jaxbox._driver.run import RUNNING, Run, Setting
 from jaxbox._driver.stepper import stepper_for
-from jaxbox._driver.termination import status
+from jaxbox._driver.trial import Evaluation
 from jaxbox._driver.values import ceiling_above
 from jaxbox._methods.quasi_newton.bfgs import is_full_at
 from jaxbox._methods.quasi_newton.method import quasi_newton
 from jaxbox._methods.quasi_newton.safeguard import FAST
+from jaxbox._solvers.minimiser import newton_ending
 
 
-class Point(NamedTuple):
-    x: np.ndarray
-    value: np.float64
-    gradient: np.ndarray
-
-
-class Step(NamedTuple):
-    """What the driver made of a point."""
+class Outcome(NamedTuple):
+    """What the core made of a point."""
 
     is_best: bool
     was_full: bool
@@ -40,51 +35,41 @@ class Step(NamedTuple):
     has_ended: bool
 
 
-def _setting(x: jax.Array, box: Box, tol: Any) -> Setting:
+def _core(x: jax.Array, box: Box, tol: Any, memory: int) -> tuple[Core, Layout]:
     layout = Layout.of(x)
-    threshold = status.threshold(tol, True, layout)
-    return Setting(
-        box.packed(layout),
-        layout,
-        threshold,
-        tol is None,
-        retreats=True,
-        may_be_noisy=True,
-        may_hide_noise=True,
-    )
+    stepper = stepper_for(quasi_newton(*box, memory=memory), x, layout)
+    setting = Setting(box.packed(layout), layout)
+    return Core(
+        stepper, newton_ending(setting, Descent(), MaybeNoisy(first_repeats=1), tol)
+    ), layout
 
 
 @functools.partial(jax.jit, static_argnames="memory")
-def _begin(x0: jax.Array, value: jax.Array, box: Box, memory: int) -> Run:
-    layout = Layout.of(x0)
-    stepper = stepper_for(quasi_newton(*box, memory=memory), x0, layout)
-    return begin(layout.pack(x0), stepper, None)._replace(ceiling=ceiling_above(value))
+def _begin(x0: jax.Array, value: jax.Array, box: Box, tol: Any, memory: int) -> Run:
+    core, layout = _core(x0, box, tol, memory)
+    return core.begin(layout.pack(x0))._replace(ceiling=ceiling_above(value))
 
 
 @functools.partial(jax.jit, static_argnames="memory", donate_argnames="run")
-def _advance(
-    run: Run, point: Point, noisy: Any, box: Box, tol: Any, memory: int
-) -> tuple[Run, jax.Array, jax.Array]:
-    """The new state, the next point to evaluate, and the fields of a `Step`."""
-    x, value, gradient = map(jnp.asarray, point)
-    setting = _setting(x, box, tol)
-    pack = setting.layout.pack
-    stepper = stepper_for(quasi_newton(*box, memory=memory), x, setting.layout)
+def _advance(run: Run, point: Any, noisy: Any, box: Box, tol: Any, memory: int) -> tuple[Any, ...]:
+    """The new state, the next point to evaluate, and the fields of an `Outcome`."""
+    x, gradient, value = map(jnp.asarray, point)
+    core, layout = _core(x, box, tol, memory)
     # A noisy value is no ground for refusing a point.
     ceiling = jnp.where(noisy, jnp.finfo(x.dtype).max, run.ceiling)
     old = run._replace(noisy=run.noisy | noisy, ceiling=ceiling)
-    reading = Reading(pack(x), pack(gradient), value, has_value=True)
-    run = advance(old, reading, stepper.update, stepper, setting)
-    rejected = ~is_testing(old) & ~run.method.verdict.accepted
+    run = core.advance(old, Evaluation(layout.pack(x), layout.pack(gradient), value))
+    rejected = ~core.ending.is_probing(old) & ~run.method.verdict.accepted
     was_full = (old.method.safeguard.mode == FAST) & (old.method.length < old.method.radius)
-    step = [run.best.draw == run.num_steps, was_full, rejected, run.noisy, run.status != RUNNING]
-    return run, ravel(next_point(run, setting)), jnp.stack(step)
+    flags = [run.best.draw == run.num_steps, was_full, rejected, run.noisy, run.status != RUNNING]
+    return run, ravel(core.next_point(run)), jnp.stack(flags)
 
 
-@jax.jit
-def _final_status(run: Run, x0: jax.Array, box: Box, tol: Any) -> tuple[jax.Array, Finding]:
-    setting = _setting(x0, box, tol)
-    return status.final(run, setting.layout.pack(x0), setting)
+@functools.partial(jax.jit, static_argnames="memory")
+def _result(run: Run, x0: jax.Array, box: Box, tol: Any, memory: int) -> Result:
+    core, layout = _core(x0, box, tol, memory)
+    result = core.result(run, layout.pack(x0), run.best.objective)
+    return result._replace(x=ravel(result.x), state=None)
 
 
 def in_float64(function: Any, *args: Any) -> Any:
@@ -93,42 +78,22 @@ def in_float64(function: Any, *args: Any) -> Any:
 
 
 class Stepping:
-    def __init__(self, start: Point, box: Box, tol: Any, memory: int) -> None:
+    def __init__(self, start: Evaluation, box: Box, tol: Any, memory: int) -> None:
         # Every memory that keeps the full matrix shares one compile.
         size = start.x.size
         self._options = (box, tol, size if is_full_at(size, memory) else memory)
         self._x0 = self.next_x = start.x
         self._has_tol = tol is not None
-        self.undetermined = np.zeros(size, bool)
-        self._run = in_float64(_begin, start.x, start.value, box, self._options[2])
+        self._run = in_float64(_begin, start.x, start.value, *self._options)
 
-    def advance(self, point: Point, error: np.ndarray, noisy: bool) -> Step:
+    def advance(self, point: Evaluation, error: np.ndarray, noisy: bool) -> Outcome:
         """`point` lies at `next_x`, and `error` is the rounding error of its gradient."""
         if not self._has_tol:  # Only a `tol` asks for more than the gradient can tell.
             is_unknown = np.abs(point.gradient) <= error
             point = point._replace(gradient=np.where(is_unknown, 0, point.gradient))
-        self._run, x, step = in_float64(_advance, self._run, point, noisy, *self._options)
+        self._run, x, flags = in_float64(_advance, self._run, point[:3], noisy, *self._options)
         self.next_x = np.array(x)
-        return Step(*np.asarray(step).tolist())
+        return Outcome(*np.asarray(flags).tolist())
 
-    @property
-    def criticality(self) -> float:
-        return float(self._run.best.criticality)
-
-    def ending(self) -> tuple[Status, str]:
-        code, finding = jax.device_get(
-            in_float64(_final_status, self._run, self._x0, *self._options[:2])
-        )
-        (self.undetermined,) = jax.tree.leaves(finding.flat)
-        best = jax.device_get(self._run.best)
-        report = Report(
-            code,
-            finding.is_stationary,
-            finding.is_at_kink,
-            finding.is_partial & finding.is_stationary,
-            self.undetermined,
-            -1,
-            best.objective,
-            best.gradient,
-        )
-        return Status(int(code)), message_of(report)
+    def result(self) -> Result:
+        return jax.device_get(in_float64(_result, self._run, self._x0, *self._options))

@@ -10,19 +10,17 @@ import jax.numpy as jnp
 import optax
 
 from jaxbox._core import trees
-from jaxbox._core.packing import Layout, Packed
-from jaxbox._driver.termination import differences, scales
-from jaxbox._driver.termination.differences import Site, Solved
-from jaxbox._driver.termination.scales import MUCH
-from jaxbox._driver.termination.state import MOST_FOR_A_WHOLE_HESSIAN, Test
+from jaxbox._core.packing import Packed
+from jaxbox._driver.endings import lengths
+from jaxbox._driver.endings.newton import probes
+from jaxbox._driver.endings.newton.probes import NewtonModel, Site
+from jaxbox._driver.endings.newton.state import MOST_FOR_A_WHOLE_HESSIAN, Test
 
 _RANDOM_PROBES, _LEAST_BUDGET = 2, 8
-
-
-def without_symmetry(step: Packed, is_first: jax.Array, layout: Layout) -> Packed:
-    """Like variables with equal starts stay equal up to a saddle that few iterations would miss."""
-    share = jnp.where(is_first, scales.relative_spacing(layout), 0).astype(layout.dtype)
-    return jax.tree.map(lambda s: s + s * share * trees.pseudorandom(s, jnp.int32(s.size)), step)
+_TRACE = 30
+"""In units of the flatness: the share of a random probe's change that joins the residual."""
+_FORCING, _FORCING_IF_UNMOVED = 30.0**-2, 30.0**-6
+"""The squared relative residual at which to stop. A start may be on a saddle, so it needs more."""
 
 
 def _preconditioned(residual: Packed, test: Test, site: Site) -> Packed:
@@ -33,13 +31,15 @@ def _preconditioned(residual: Packed, test: Test, site: Site) -> Packed:
 
 
 def _after_random(test: Test, step: Packed, change: Packed, site: Site) -> Test:
-    """The residual gets a trace of the probe, so that even a zero gradient is examined."""
-    test = test._replace(resolution=differences.resolved(test.resolution, change))
-    residual = trees.axpy(MUCH * site.flatness, change, site.gradient)
+    """Takes in a random probe. A trace of it joins the residual, so a zero gradient is examined."""
+    test = probes.with_change(test, change)
+    residual = trees.axpy(_TRACE * site.flatness, change, site.gradient)
     doubtful = lambda g, s, y, size, h: jnp.where((g == 0) & (s * y <= 0), s * (size / h) / 2, 0)
     escape = jax.tree.map(doubtful, site.gradient, step, change, site.magnitudes, site.spacing)
     direction = _preconditioned(residual, test, site)
-    goal = -trees.dot(residual, direction) / jnp.where(site.is_untried, MUCH**6, MUCH**2)
+    goal = -trees.dot(residual, direction) * jnp.where(
+        site.is_unmoved, _FORCING_IF_UNMOVED, _FORCING
+    )
     krylov = test.krylov._replace(residual=residual, goal=goal)
     return test._replace(krylov=krylov, escape=escape, move=direction)
 
@@ -47,10 +47,10 @@ def _after_random(test: Test, step: Packed, change: Packed, site: Site) -> Test:
 def _iterated(test: Test, step: Packed, change: Packed, site: Site) -> Test:
     old = test.krylov
     slope, pivot = trees.dots((step, old.residual), (step, change))
-    energy = differences.energy(test, site)
-    error = differences.error(energy, site)
+    energy = probes.energy(test, site)
+    error = site.error(energy)
     is_convex = pivot > error
-    longest = jnp.abs(slope) * scales.longest(step, site.magnitudes)
+    longest = jnp.abs(slope) * lengths.longest(step, site.magnitudes)
     length = trees.finite_part(-slope / jnp.maximum(jnp.abs(pivot), longest))
     residual = trees.axpy(length, change, old.residual)
     descent = _preconditioned(residual, test, site)
@@ -61,7 +61,7 @@ def _iterated(test: Test, step: Packed, change: Packed, site: Site) -> Test:
         is_solved=~is_convex | (-rest <= old.goal),
         curvature=trees.masked(pivot < -error, pivot / energy),
     )
-    escape = trees.select(is_convex, test.escape, differences.long_step(step, slope, site))
+    escape = trees.select(is_convex, test.escape, probes.long_step(step, slope, site))
     return test._replace(
         krylov=krylov, escape=escape, move=trees.axpy(-overlap / pivot, step, descent)
     )
@@ -74,37 +74,37 @@ def learn(test: Test, step: Packed, change: Packed, site: Site) -> Test:
     return test._replace(krylov=test.krylov._replace(probes=count + 1))
 
 
-def next_probe(test: Test, site: Site) -> tuple[Test, jax.Array, Packed]:
+def next_probe(test: Test, site: Site) -> tuple[Test, jax.Array]:
+    """The test with the next probe as its move, and whether that probe is needed."""
     krylov = test.krylov
 
-    def random(
-        x: jax.Array, h: jax.Array, free: jax.Array, g: jax.Array, *box: jax.Array
-    ) -> jax.Array:
-        move = trees.pseudorandom(x, site.draw + krylov.probes + x.size)
+    def random(x: Any, h: Any, free: Any, g: Any, low: Any, high: Any) -> jax.Array:
+        move = trees.pseudorandom(x, site.first_step + krylov.probes + x.size)
         move = jnp.where(g == 0, jnp.abs(move), move) * h
-        return jnp.where(free, jnp.where((x + move < box[0]) | (x + move > box[1]), -move, move), 0)
+        return jnp.where(free, jnp.where((x + move < low) | (x + move > high), -move, move), 0)
 
-    inputs = (site.x, differences.towards_zero(site), site.free, site.gradient, *site.box)
-    along = differences.probe_along(test.move, site)
+    inputs = (site.x, probes.towards_zero(site), site.free, site.gradient, *site.box)
+    along = probes.along(test.move, site)
     move = trees.select(krylov.probes < _RANDOM_PROBES, jax.tree.map(random, *inputs), along)
     budget = jnp.maximum(
-        jnp.where(site.is_untried, MOST_FOR_A_WHOLE_HESSIAN, _LEAST_BUDGET), site.draw >> 3
+        jnp.where(site.is_unmoved, MOST_FOR_A_WHOLE_HESSIAN, _LEAST_BUDGET), site.first_step >> 3
     )
-    return test, ~krylov.is_solved & (krylov.probes < budget) & ~differences.is_zero(move), move
+    is_needed = ~krylov.is_solved & (krylov.probes < budget) & ~probes.is_zero(move)
+    return test._replace(move=move), is_needed
 
 
-def solved(test: Test, site: Site) -> Solved:
-    """So few iterations say nothing of the least curvature, unless they meet a negative one."""
+def model(test: Test, site: Site) -> NewtonModel:
+    """The least curvature is given as 1, since so few iterations can only find a negative one."""
     is_concave = test.krylov.curvature < 0
 
     def is_flat(escape: Any, size: Any, g: Any, resolution: Any) -> jax.Array:
         # A variable without gradient is tried on the mere chance that it sits on a maximum.
-        return differences.takes_part(jnp.abs(escape), size) & (
+        return probes.takes_part(jnp.abs(escape), size) & (
             (g != 0) | (resolution == 0) | is_concave
         )
 
     flat = jax.tree.map(is_flat, test.escape, site.magnitudes, site.gradient, test.resolution)
     unknown = optax.tree.full_like(site.x, jnp.nan)
-    return Solved(
+    return NewtonModel(
         test.krylov.newton, flat, jnp.where(is_concave, test.krylov.curvature, 1), unknown
     )

@@ -1,6 +1,6 @@
 """The state of a Newton test. Checkpoints hold it, so its layout is a public format."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +9,13 @@ from jaxbox._core import trees
 from jaxbox._core.packing import Packed
 
 IDLE, BEGIN, PROBE, REPEAT, ESCAPE, NEWTON = range(6)
-"""The phases of a test, in their order."""
+"""The phases of a test: probe, repeat the gradient, escape from a saddle, take Newton steps."""
 LAND, CHECK = -2, -1
-"""Phases that come before and after the probes. Checkpoints hold the others' numbers."""
+"""Before the probes, land on near bounds; after them, check them. Checkpoints fix the numbers."""
 MOST_FOR_A_WHOLE_HESSIAN = 100
 
 
-class Factor(NamedTuple):
+class Ldl(NamedTuple):
     """The whole Hessian on some variables. Row i holds the probe for the i-th of them."""
 
     steps: jax.Array
@@ -28,9 +28,9 @@ class Factor(NamedTuple):
     repeats: jax.Array
     """Whether the next probe is a corrected copy of the last."""
     row: jax.Array
-    """That of the last probe."""
+    """The row of the last probe."""
     variables: jax.Array | None
-    """Their indices, or None if they are all that there are."""
+    """The indices of the factored variables, or None if the factor has room for all."""
 
 
 class Krylov(NamedTuple):
@@ -60,10 +60,11 @@ class Test(NamedTuple):
 
     phase: jax.Array
     trials: jax.Array
-    """The earlier gradients of this phase."""
+    """The gradients taken so far in this phase."""
     turns: jax.Array
+    """The gradients taken so far in this test."""
     move: Packed
-    """From the best point to the next."""
+    """The step from the best point to the next point to evaluate."""
     fraction: jax.Array
     """The share of the escape, or of the Newton step, that `move` is."""
     distance: jax.Array
@@ -75,9 +76,17 @@ class Test(NamedTuple):
     """A long step along which the curvature is not positive, or zero."""
     is_refuted: jax.Array
     """Whether a noisy gradient at the best point was too large."""
-    factor: Factor
+    factor: Ldl
     krylov: Krylov
     check: Check
+
+    def trials_in(self, phase: Any) -> jax.Array:
+        """The value that `trials` would have if the next turn were in `phase`."""
+        return trees.masked(self.phase == phase, self.trials + 1)
+
+    def has_turn(self, phase: int, most: Any) -> jax.Array:
+        """Whether `phase` is not yet past, and has had fewer than `most` trials."""
+        return (self.phase <= phase) & (self.trials_in(phase) < most)
 
 
 def blank_test(x: Packed) -> Test:
@@ -86,7 +95,7 @@ def blank_test(x: Packed) -> Test:
     zeros, order = jax.tree.map(jnp.zeros_like, x), max(min(size, MOST_FOR_A_WHOLE_HESSIAN), 1)
     matrix, vector = jnp.zeros((order, order), dtype), jnp.zeros(order, dtype)
     variables = jnp.zeros(order, jnp.int32) if size > order else None
-    factor = Factor(matrix, matrix, vector, vector, jnp.zeros(order, bool), no, count, variables)
+    factor = Ldl(matrix, matrix, vector, vector, jnp.zeros(order, bool), no, count, variables)
     check = Check(zeros, zeros, jax.tree.map(lambda block: jnp.zeros_like(block, bool), x))
     forms = factor, Krylov(zeros, zeros, zero, count, no, zero)
     return Test(count, count, count, zeros, zero, zero, zero, zeros, zeros, no, *forms, check)

@@ -12,45 +12,53 @@ import optax
 from jaxbox._box import geometry
 from jaxbox._core import trees
 from jaxbox._core.packing import Packed, ravel, unravel
-from jaxbox._driver.termination import differences
-from jaxbox._driver.termination.differences import Site, Solved
-from jaxbox._driver.termination.scales import MUCH
-from jaxbox._driver.termination.state import Factor, Test
+from jaxbox._driver.endings.newton import probes
+from jaxbox._driver.endings.newton.probes import NewtonModel, Site
+from jaxbox._driver.endings.newton.state import Ldl, Test
 from jaxbox._linalg import factors
 
 _ULPS = 5
+"""The rounding of a probe's position."""
+_MOST_CORRECTION = 1 / 30
+"""A probe is repeated if making it conjugate has changed its pivot by a larger share."""
+_LEAST_PIVOT = 1 / 30
+"""In units of its error: the least pivot that the Newton step divides by."""
+_LEAST_SIGNAL = 900
+"""A probe is too short unless its energy is this many times what the rounding of x gives it."""
 
 
-def _gathered(factor: Factor, tree: Packed) -> jax.Array:
+def _gathered(factor: Ldl, tree: Packed) -> jax.Array:
     return ravel(tree) if factor.variables is None else ravel(tree)[factor.variables]
 
 
-def _scattered(factor: Factor, vector: jax.Array, like: Packed) -> Packed:
+def _scattered(factor: Ldl, vector: jax.Array, like: Packed) -> Packed:
     if factor.variables is not None:
         vector = jnp.zeros(trees.size(like), vector.dtype).at[factor.variables].set(vector)
     return unravel(vector, like)
 
 
-def chosen_variables(factor: Factor, site: Site) -> jax.Array:
-    """The free ones first."""
+def chosen_variables(factor: Ldl, site: Site) -> jax.Array:
+    """The indices of the variables to factor, with the free ones first."""
     return jax.lax.top_k(ravel(site.free).astype(np.float32), len(factor.probed))[1]
 
 
-def covers(factor: Factor, site: Site) -> jax.Array:
+def covers(factor: Ldl, site: Site) -> jax.Array:
     return jnp.sum(_gathered(factor, site.free)) == jnp.sum(ravel(site.free))
 
 
-def _as_mask(factor: Factor, row: jax.Array) -> jax.Array:
+def _as_mask(factor: Ldl, row: jax.Array) -> jax.Array:
     return np.arange(len(factor.probed), dtype=np.int32) == row
 
 
-def _weights(factor: Factor, site: Site) -> jax.Array:
-    is_clear = jnp.abs(factor.pivots) > differences.error(factor.energies, site)
+def _weights(factor: Ldl, site: Site) -> jax.Array:
+    """1 / pivot for each row, or 0 where the pivot is within its error."""
+    is_clear = jnp.abs(factor.pivots) > site.error(factor.energies)
     return trees.masked(is_clear, 1 / factor.pivots)
 
 
 def learn(test: Test, step: Packed, change: Packed, site: Site) -> Test:
-    test = test._replace(resolution=differences.resolved(test.resolution, change))
+    """Adds a probe as a row of the factor, or asks to repeat it, and extends the escape."""
+    test = probes.with_change(test, change)
     factor = test.factor
     s, y = _gathered(factor, step), _gathered(factor, change)
     # A probe misses conjugacy by the error of the earlier ones, and by leaving a curved valley.
@@ -58,7 +66,7 @@ def learn(test: Test, step: Packed, change: Packed, site: Site) -> Test:
     shares, gradient = weights * overlaps, _gathered(factor, site.gradient)
     s -= trees.combine(shares, factor.steps)
     pivot, correction = jnp.sum(s * y), jnp.sum(jnp.abs(shares * overlaps))
-    again = correction * MUCH > jnp.abs(pivot)
+    again = correction > _MOST_CORRECTION * jnp.abs(pivot)
     # With no gradient to tell downhill, the other side may show an inflection.
     mirror = optax.tree.sub(site.x, _scattered(factor, s, step))
     fits = trees.every(jax.tree.map(jnp.equal, mirror, geometry.clip(mirror, site.box)))
@@ -73,7 +81,7 @@ def learn(test: Test, step: Packed, change: Packed, site: Site) -> Test:
     again = (again & is_first) | turns
     row = _as_mask(factor, factor.row) & ~again
     whole_row = jnp.broadcast_to(row[:, None], factor.steps.shape)
-    learnt = Factor(
+    learnt = Ldl(
         jnp.where(whole_row, as_row, factor.steps),
         jnp.where(whole_row, y[None], factor.changes),
         jnp.where(row, pivot, factor.pivots),
@@ -85,9 +93,9 @@ def learn(test: Test, step: Packed, change: Packed, site: Site) -> Test:
     )
     escape, coupling = _gathered(factor, test.escape), jnp.sum(_gathered(factor, test.escape) * y)
     slope += pivot + coupling
-    is_flat, step = pivot <= differences.error(energy, site), _scattered(factor, s, step)
+    is_flat, step = pivot <= site.error(energy), _scattered(factor, s, step)
     more = jnp.where(
-        is_flat, _gathered(factor, differences.long_step(step, slope, site)), -coupling / pivot * s
+        is_flat, _gathered(factor, probes.long_step(step, slope, site)), -coupling / pivot * s
     )
     return test._replace(
         factor=learnt,
@@ -96,40 +104,41 @@ def learn(test: Test, step: Packed, change: Packed, site: Site) -> Test:
     )
 
 
-def next_probe(test: Test, site: Site) -> tuple[Test, jax.Array, Packed]:
+def next_probe(test: Test, site: Site) -> tuple[Test, jax.Array]:
+    """The test with the next probe as its move, and whether that probe is needed."""
     pending = _gathered(test.factor, site.free) & ~test.factor.probed
     row = jnp.where(test.factor.repeats, test.factor.row, jax.lax.argmax(pending, 0, np.int32))
     factor, axis = test.factor._replace(row=row), _as_mask(test.factor, row)
-    seed = trees.masked(axis, _gathered(factor, differences.towards_zero(site)))
+    seed = trees.masked(axis, _gathered(factor, probes.towards_zero(site)))
     shares = _weights(factor, site) * trees.project(factor.changes, seed)
     direction = _scattered(factor, seed - trees.combine(shares, factor.steps), site.x)
     # A probe that cannot move its own variable would only repeat the earlier ones.
     weights = _scattered(factor, jnp.where(axis, 1 / site.flatness, 1), site.x)
-    along = differences.probe_along(direction, site, weights)
+    along = probes.along(direction, site, weights)
     move = trees.select(factor.repeats, test.move, along)
-    return test._replace(factor=factor), jnp.any(pending), move
+    return test._replace(factor=factor, move=move), jnp.any(pending)
 
 
-def solved(test: Test, site: Site) -> Solved:
-    """The Newton step is by |pivots|, so that it leads downhill."""
+def model(test: Test, site: Site) -> NewtonModel:
+    """The Newton step divides by |pivots|, so that it leads downhill."""
     factor, steps = test.factor, jnp.abs(test.factor.steps)
     slopes = trees.project(factor.steps, _gathered(factor, site.gradient))
     shares = steps / _gathered(factor, site.magnitudes)[None]
     lengths = jnp.max(shares, axis=1)
-    error = differences.error(factor.energies, site)
-    # Rounding over rounding would be a long step at random.
-    hidden = error - site.flatness * factor.energies
-    slopes = trees.masked((jnp.abs(slopes) > hidden) | (jnp.abs(factor.pivots) > error), slopes)
+    error = site.error(factor.energies)
+    # A slope is dropped if it and its pivot are both rounding, since their ratio is arbitrary.
+    noise = site.hidden_rounding * jnp.sqrt(factor.energies) + _LEAST_PIVOT * error
+    slopes = trees.masked((jnp.abs(slopes) > noise) | (jnp.abs(factor.pivots) > error), slopes)
     # No direction moves a variable by more than its magnitude.
-    least = jnp.maximum(error / MUCH, jnp.abs(slopes) * lengths)
+    least = jnp.maximum(_LEAST_PIVOT * error, jnp.abs(slopes) * lengths)
     newton = trees.combine(
         trees.finite_part(-slopes / jnp.maximum(jnp.abs(factor.pivots), least)), factor.steps
     )
 
     roots = jnp.sqrt(_gathered(factor, test.resolution)) / jnp.sqrt(_gathered(factor, site.spacing))
     effects = steps * roots[None]
-    takes_part = differences.takes_part(shares, lengths[:, None])
-    takes_part |= differences.takes_part(effects, jnp.max(effects, axis=1, keepdims=True))
+    takes_part = probes.takes_part(shares, lengths[:, None])
+    takes_part |= probes.takes_part(effects, jnp.max(effects, axis=1, keepdims=True))
     # The rounding of x alone gives a probe this much curvature, and may even swallow it.
     rounding = _ULPS * jnp.finfo(steps.dtype).eps * jnp.abs(_gathered(factor, site.x))
     errors = trees.project(jnp.sign(steps), jnp.square(roots * rounding))
@@ -140,7 +149,7 @@ def solved(test: Test, site: Site) -> Solved:
     terms = trees.project(jnp.abs(factor.changes), jnp.abs(_gathered(factor, site.x)))
     coupled = jnp.where(factor.energies > 0, terms / factor.energies, jnp.inf)
     coupled = trees.masked(factor.probed, coupled * factors.diagonal(steps))
-    is_blurred = is_lost | (factor.probed & (factor.energies < MUCH**2 * errors))
+    is_blurred = is_lost | (factor.probed & (factor.energies < _LEAST_SIGNAL * errors))
     coupled = jnp.where(jnp.any(is_blurred), jnp.nan, coupled)
     scattered = lambda vector: _scattered(factor, vector, site.x)
-    return Solved(scattered(newton), scattered(flat), curvature, scattered(coupled))
+    return NewtonModel(scattered(newton), scattered(flat), curvature, scattered(coupled))

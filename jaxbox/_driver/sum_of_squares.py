@@ -9,8 +9,10 @@ from jaxbox._box.bounds import Box
 from jaxbox._core import trees
 from jaxbox._core.packing import Layout, Packed, unravel
 from jaxbox._core.types import Key, Tree
-from jaxbox._driver.functions import Functions
+from jaxbox._driver import values
 from jaxbox._driver.objective import Objective
+from jaxbox._driver.run import Sample
+from jaxbox._driver.trial import Evaluation
 from jaxbox._linalg import jacobians
 from jaxbox._linalg.jacobians import Modes
 from jaxbox._methods.gauss_newton.losses import Loss
@@ -33,12 +35,14 @@ def _is_small(size: int, residuals: Packed) -> bool:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Fit(Objective):
+class SumOfSquares(Objective):
     modes: Modes = dataclasses.field(metadata={"static": True})
     is_dense: bool = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def of(cls, functions: Functions, layout: Layout, x: Packed) -> "Fit":
+    def of(cls, objective: Objective, x: Packed) -> "SumOfSquares":
+        """Finds the modes of autodiff that the residuals allow, and whether to form J."""
+        functions, layout = objective.functions, objective.layout
         residuals = cls(functions, layout, False, Modes(False, False, False), False).residuals
         modes, size = jacobians.modes_of(residuals, x), trees.size(x)
         if functions.programs == [None]:  # It may need numbers, and so refuse any trace.
@@ -65,17 +69,19 @@ class Fit(Objective):
 
     def gradient(self, x: Packed, key: Key) -> tuple[jax.Array, Packed]:
         if not self.modes.reverse:
-            values, columns = jacobians.by_autodiff(self.residuals, x, self.modes)
-            slopes = self._loss.slopes(values)
-            return self._loss.value(values), unravel(trees.project(columns, slopes), x)
+            return self._by_jacobian(x, *jacobians.by_autodiff(self.residuals, x, self.modes))
         return jax.value_and_grad(lambda x: self.value(x, key)[0])(x)
 
-    def read(self, x: Packed, key: Key, box: Box) -> tuple[jax.Array, Packed, Residuals]:
-        known = (self.residuals, self.modes, self._loss)
-        if not self.is_dense:
-            value, gradient = self.gradient(x, key)
-            return value, gradient, Residuals(*known, value, None, None)
-        values, columns = jacobians.dense(self.residuals, x, self.modes, box)
-        value = self._loss.value(values)
-        gradient = unravel(trees.project(columns, self._loss.slopes(values)), x)
-        return value, gradient, Residuals(*known, value, values, columns)
+    def _by_jacobian(self, x: Packed, residuals: Packed, columns: Packed) -> tuple[Any, Packed]:
+        gradient = unravel(trees.project(columns, self._loss.slopes(residuals)), x)
+        return self._loss.value(residuals), gradient
+
+    def evaluate(self, x: Packed, box: Box, key: Key, step: jax.Array) -> Evaluation:
+        formed = jacobians.dense(self.residuals, x, self.modes, box) if self.is_dense else None
+        value, gradient = self._by_jacobian(x, *formed) if formed else self.gradient(x, key)
+        known = Residuals(self.residuals, self.modes, self._loss, value, *formed or (None, None))
+        return Evaluation(x, gradient, value, extra_args=[lambda: {"residuals": known}])
+
+    def is_unchanged(self, before: Sample, now: Sample) -> jax.Array:
+        """The value must agree too, since the method's state holds the old residuals."""
+        return super().is_unchanged(before, now) & values.are_equal(before.objective, now.objective)

@@ -1,0 +1,1 @@
+"""How `minimize` ends: by a Newton step on a Hessian from differences of gradients."""

@@ -1,1 +1,0 @@
-"""How a run ends: `monitor` says when to test, `newton` and `jacobian` test, `status` reports."""

@@ -1,0 +1,99 @@
+"""One evaluation of the objective, and how it compares with the best point so far."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxbox._box import geometry
+from jaxbox._core import trees
+from jaxbox._core.packing import Packed
+from jaxbox._driver import values
+from jaxbox._driver.endings import lengths
+from jaxbox._driver.run import Run, Sample, Setting, Values
+from jaxbox._methods.protocol import Hints
+
+
+class Evaluation(NamedTuple):
+    """What a driver found at the point that the core asked for."""
+
+    x: Any
+    gradient: Any
+    value: Any
+    has_value: bool | jax.Array = True
+    extra_args: Sequence[Callable[[], dict[str, Any]]] = (dict,)
+    """Each makes one set of keywords for the method's update. It gets the first that it accepts."""
+
+
+class Trial(NamedTuple):
+    """An evaluation, compared with the best point. The method's step fills the last five fields."""
+
+    sample: Sample
+    shown_gradient: Packed
+    """NaN where the value is undefined, so that a descent method retreats from the point."""
+    is_defined: jax.Array
+    scaled_criticality: jax.Array
+    """Σχ with each variable in units of its magnitude."""
+    distance: jax.Array
+    """The relative length of the step from the best point."""
+    rise: jax.Array
+    """The change in the value along that step, estimated from the gradients alone."""
+    values: Values
+    resolution: jax.Array
+    """The least difference between two values that is not rounding or noise."""
+    hints: Hints
+    accepted: Any = None
+    is_best: Any = None
+    """Whether it replaces the best point."""
+    is_null: Any = None
+    """Whether the next step, or by the method's verdict the last, vanishes in rounding."""
+    lands: Any = None
+    """Whether the next step moves a variable onto a bound."""
+    pause: Any = None
+    """1 for a zero step, 0 if it accumulates gradients, else −1; None for jaxbox's methods."""
+
+
+def compared(evaluation: Evaluation, run: Run, is_probe: Any, setting: Setting) -> Trial:
+    (x, gradient, value, has_value, _), best = evaluation, run.best
+
+    def terms(x: Any, old_x: Any, g: Any, old_g: Any, distance: Any, size: Any) -> Any:
+        s, moved = x - old_x, functools.partial(trees.masked, x != old_x)
+        length = jnp.abs(s)
+        return (
+            geometry.chi_at(g, distance),
+            geometry.chi_at(g, distance, size),
+            moved(s * (g + old_g)),
+            moved(length * (jnp.abs(g) + jnp.abs(old_g))),
+            moved(length / size),
+        )
+
+    distances = geometry.distance_to_bound(gradient, x, setting.box)
+    inputs = (x, best.x, gradient, best.gradient, distances, lengths.magnitudes(run, setting))
+    chi, *sums, shares = trees.unzip(jax.tree.map(terms, *inputs), x)
+    *squares, scaled, rise, gross_rise, distance = trees.totals(
+        [*trees.scaled_squares(chi), *sums], [shares], dtype=setting.layout.dtype
+    )
+    criticality, shown, rise = trees.root_of(*squares), gradient, rise / 2
+    is_defined = criticality < jnp.inf
+    if has_value is not False:
+        is_finite = jnp.isfinite(value) if has_value is True else jnp.isfinite(value) | ~has_value
+        shown = jax.tree.map(lambda g: jnp.where(is_finite, g, jnp.nan), gradient)
+        is_defined &= is_finite
+
+    # A test leaves `run.values.level` alone, so that the method sees its result as a fall.
+    known = values.lowered(run.values, best.objective, is_probe)
+    known, resolution = values.with_noise_seen(run, known, value, rise, gross_rise / 2, distance)
+    sample = Sample(x, gradient, value, criticality, run.num_steps + 1)
+    hints = values.hints(run, known, value, resolution, setting)
+    return Trial(sample, shown, is_defined, scaled, distance, rise, known, resolution, hints)
+
+
+def is_best(run: Run, trial: Trial, is_preferred: jax.Array) -> jax.Array:
+    """Whether the trial is clearly lower than the best point, or accepted and `is_preferred`."""
+    value = trial.sample.objective
+    is_lower = trial.is_defined & (value - run.best.objective < -trial.resolution)
+    # A ranking by noisy readings would pick the luckiest point.
+    is_better = (is_lower & ~run.noisy) | (trial.accepted & (is_preferred | run.noisy))
+    return is_better & ~(value > run.ceiling)

@@ -1,0 +1,98 @@
+"""The way into every solver: `problem = prepare(...)`, and then `solve(problem, x0)`."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jaxbox._box.bounds import SharedBox, resolve
+from jaxbox._compile import cache
+from jaxbox._compile.forms import Form
+from jaxbox._core import control, trees
+from jaxbox._core.types import Bound, Key, Tree
+from jaxbox._driver.functions import Functions, UserFunctions
+from jaxbox._driver.reporting import watcher
+from jaxbox._driver.reporting.result import Result
+from jaxbox._driver.run import Run
+from jaxbox._driver.solve import Options, Solve, Solver
+from jaxbox._formats.migration import migrated
+from jaxbox._solvers import inputs
+
+
+class Problem(NamedTuple):
+    """The arguments of one call, checked and traced."""
+
+    solver: Solver
+    form: Form
+    """The solver's part of the key under which the compiled code is kept."""
+    functions: Functions
+    options: Options
+    callback: Callable[..., Any] | None
+    varying_axes: frozenset[Any]
+    """The axes of a `shard_map` along which the problem, and so `x`, differs between devices."""
+
+
+def prepare(
+    solver: Solver,
+    given: UserFunctions,
+    x0: Tree,
+    lower: Bound,
+    upper: Bound,
+    options: dict[str, Any],
+    key: Key = None,
+) -> Problem:
+    """Checks the `options` that all solvers share, and traces the functions at `x0`."""
+    checked = Options(
+        box=SharedBox.of(resolve(lower, upper, x0)),
+        key=key,
+        tol=inputs.as_tolerance(options["tol"], x0),
+        scale=inputs.as_scale(options["x_scale"], x0),
+        max_steps=inputs.as_step_count(options["max_steps"]),
+        state=options["state"],
+        history=inputs.as_history(options["history"]),
+        progress=bool(options["progress"]),
+    )
+    if options["callback"] is not None:
+        inputs.check_function("callback", options["callback"], " or None")
+    functions = given.traced(x0, key)
+    calls = [function for function in (functions.fun, functions.grad_fn) if function]
+    axes = control.varying_axes(lambda: (x0, checked, [call(x0, key) for call in calls]))
+    if axes:
+        x0 = control.typed(x0, axes)
+        functions = given.traced(x0, key)
+    form = solver.form(checked.box, x0)
+    return Problem(solver, form, functions, checked, options["callback"], axes)
+
+
+def _resumable(state: Any, fresh: Run) -> Run:
+    """`state` in today's format, with the history that this call asks for."""
+    complaint = (
+        "`state` must be the `state` of an earlier result with the same `method` and an `x0` of "
+        "the same shapes and dtypes"
+    )
+    run = migrated(state, fresh, complaint)
+    capacities = {len(r.history.num_steps) if r.history else 0 for r in (run, fresh)}
+    return run if len(capacities) == 1 else run._replace(history=fresh.history)
+
+
+def run(solver: Solver, functions: Functions, options: Options, x0: Tree) -> Result:
+    """One solve, for a caller that is already inside compiled code."""
+    x0 = trees.strongly_typed(x0)
+    solve = Solve(solver, functions, options, x0)
+    if options.state is not None:
+        state = _resumable(options.state, solve.fresh_state(options))
+        options = dataclasses.replace(options, state=state)
+    return solve.unpacked(*solve.packed_result(x0, options))
+
+
+def solve(problem: Problem, x0: Tree, program: Callable[..., Any] = run) -> Any:
+    """Calls the compiled code of `program`, which takes the arguments of `run`."""
+    if problem.varying_axes:
+        x0 = control.typed(x0, problem.varying_axes)
+    program = functools.partial(program, problem.solver)
+    with watcher.lent(problem.callback) as lent:
+        options = dataclasses.replace(problem.options, watcher=lent)
+        result = cache.call(program, problem.form, problem.functions, options, x0)
+        if lent:
+            lent.wait_for(result)
+    return result

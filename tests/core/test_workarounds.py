@@ -1,0 +1,60 @@
+"""Each test shows the behaviour of JAX that a workaround is for. When one fails, remove that."""
+
+import gc
+
+import jax
+import jax.experimental
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+from jaxbox._driver.batching import lanes
+
+
+@pytest.mark.skipif(not lanes._LOOPS_ARE_KERNELS, reason="the sort is not used")
+def test_xla_makes_one_kernel_of_a_small_loop_unless_it_sorts():
+    """For `lanes._split_if`."""
+
+    def is_one_kernel(while_loop):
+        count = lambda x, flag: while_loop(flag)(lambda x: x < 9, lambda x: x * x + 1, x)
+        return "xla_cpu_small_call" in jax.jit(count).lower(1.0, True).compile().as_text()
+
+    assert is_one_kernel(lambda flag: jax.lax.while_loop)
+    assert not is_one_kernel(lanes._split_if)
+
+
+def test_a_batched_loop_refuses_an_io_callback():
+    """For the `pure_callback` in `Watcher.says_stop`."""
+    turn = lambda x: jax.experimental.io_callback(lambda x: x + 1, jax.typeof(x), x)
+    with pytest.raises(Exception, match="IO effects not supported in while_loop"):
+        jax.vmap(lambda x: jax.lax.while_loop(lambda x: x < 3, turn, x))(jnp.zeros(2))
+
+
+def test_jax_reuses_its_copy_of_a_numpy_array_while_a_trace_holds_it():
+    """For the `gc.collect()` in `cache.call`."""
+    data = np.zeros(2)
+    traced = lambda: jax.make_jaxpr(lambda x: x + data)(np.zeros(2, np.float32))
+    cycle = [traced()]
+    cycle.append(cycle)
+    data.fill(1)
+    assert np.asarray(traced().consts[0]).tolist() == [0, 0]
+    del cycle
+    gc.collect()
+    assert np.asarray(traced().consts[0]).tolist() == [1, 1]
+
+
+def test_a_debug_callback_gets_a_new_wrapper_at_each_trace():
+    """For the closure that `internals.callback_of` looks into."""
+    trace = lambda: jax.make_jaxpr(lambda x: jax.debug.callback(abs, x))(1.0)
+    first, second = (trace().eqns[0].params["callback"] for _ in range(2))
+    assert first != second
+    assert not hasattr(first, "callback_func")
+
+
+def test_a_line_search_refuses_extra_args_that_it_does_not_know():
+    """For the regular expression in `with_extra_args`."""
+    method, x = optax.lbfgs(), jnp.ones(2)
+    known = {"value": 2.0, "grad": x, "value_fn": jnp.sum}
+    with pytest.raises((TypeError, UserWarning, DeprecationWarning), match="grad_fn"):
+        method.update(x, method.init(x), x, **known, grad_fn=jax.grad(jnp.sum))
