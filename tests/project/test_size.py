@@ -20,7 +20,7 @@ SOLVES = {
 
 @pytest.mark.parametrize(
     ("name", "size", "most"),
-    [("minimize", 10, 2050), ("minimize", 600, 2500), ("least_squares", 4, 1800)],
+    [("minimize", 10, 2100), ("minimize", 600, 2550), ("least_squares", 4, 1850)],
 )
 def test_the_equations_of_a_default_solve_are_capped(name, size, most):
     program = jax.make_jaxpr(SOLVES[name])(jnp.ones(size)).jaxpr

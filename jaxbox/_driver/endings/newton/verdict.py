@@ -37,6 +37,9 @@ def is_minimum(
     # Narrow probes ask for more digits than others, which a method that is stuck cannot give.
     length = lengths.longest(model.newton, site.magnitudes)
     is_short = is_retry & (length <= probes.RESOLVED * lengths.relative_spacing(layout))
+    # The widest probes may span a kink. They excuse no predicted decrease above the value.
+    is_widest = monitor.retries >= lengths.MOST_RETRIES
+    is_local &= ~(is_widest & (model.decrement > 2 * jnp.abs(run.best.objective)))
     return holds & (is_precise | ((model.is_unresolved | is_short) & has_tried & is_local))
 
 
