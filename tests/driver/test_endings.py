@@ -165,6 +165,7 @@ def test_an_inflection_is_left_and_every_gradient_is_counted_and_in_the_box(dtyp
     assert (points[:, 1] <= dtype(1e-3)).all()
 
 
+@pytest.mark.slow
 def test_a_probe_that_has_overflowed_never_shows_the_function_a_nan():
     problem, args = in_a_box([1, 1], -2, 2), (SCALARS.number("inflection"), 0)
     steps = jaxbox.minimize(SPY, *problem, args=args).num_steps
@@ -320,6 +321,7 @@ def test_a_scale_that_ends_on_a_tiny_bound_is_a_success(dtype):
             assert_allclose(result.x[:2], [NOISE.mean(), lower], rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("centre", [0.0, 1.0])
 def test_a_slow_method_succeeds_soon_at_a_singular_minimum(dtype, centre):
     start, loss = np.array([1, 0.5, -0.2], dtype) + centre, lambda x, c: jnp.sum((x - c) ** 4)
