@@ -83,7 +83,7 @@ class Layout:
 
     @property
     def size(self) -> int:
-        return sum(math.prod(leaf.shape) for leaf in self.types)
+        return trees.size(self.types)
 
     @property
     def may_be_split(self) -> bool:

@@ -96,4 +96,4 @@ def is_best(run: Run, trial: Trial, is_preferred: jax.Array) -> jax.Array:
     is_lower = trial.is_defined & (value - run.best.objective < -trial.resolution)
     # A ranking by noisy readings would pick the luckiest point.
     is_better = (is_lower & ~run.noisy) | (trial.accepted & (is_preferred | run.noisy))
-    return is_better & ~(value > run.ceiling)
+    return is_better & values.may_be_returned(run, value)

@@ -29,6 +29,11 @@ def ceiling_above(value: jax.Array) -> jax.Array:
     return jnp.where(jnp.isfinite(value), jnp.minimum(value + rounding_of(value), largest), largest)
 
 
+def may_be_returned(run: Run, value: jax.Array) -> jax.Array:
+    """Whether a point is no higher than the start. Noise lets a method accept some that are."""
+    return ~(value > run.ceiling)
+
+
 def clear_difference(run: Run) -> jax.Array:
     """A difference between two values that no noise in them is taken to explain."""
     level = run.values.level

@@ -48,7 +48,7 @@ class Tolerance(Ending):
 
     def after_step(self, run: Run, trial: Trial) -> Run:
         had_met, (_, _, value, criticality, _) = self.is_solution(run), trial.sample
-        meets = trial.accepted & (criticality <= self.tol) & ~(value > run.ceiling)
+        meets = trial.accepted & (criticality <= self.tol) & values.may_be_returned(run, value)
         # χ can be small merely because a bound is near.
         succeeds = had_met | (meets & (~self.pace.is_worth_landing(trial) | run.is_new))
         is_better = is_best(run, trial, self.pace.prefers_for_tol(run, trial)) & ~had_met

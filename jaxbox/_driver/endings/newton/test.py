@@ -10,6 +10,7 @@ import optax
 from jaxbox._box import geometry
 from jaxbox._core import control, trees
 from jaxbox._core.packing import Packed
+from jaxbox._driver import values
 from jaxbox._driver.endings import lengths, progress
 from jaxbox._driver.endings.ending import ended
 from jaxbox._driver.endings.newton import dense, krylov, probes, state, validity, verdict
@@ -79,7 +80,7 @@ class NewtonTest(NewtonDiagnosis):
         error = trees.masked(test.phase == ESCAPE, site.error(probes.energy(test, site)))
         is_trial = (test.phase >= ESCAPE) | (test.phase == LAND)
         is_usable = is_trial & trial.is_defined & ~trial.hints.too_high
-        is_usable &= ~(trial.sample.objective > run.ceiling)
+        is_usable &= values.may_be_returned(run, trial.sample.objective)
         is_lower = is_usable & ((trial.rise < -error) | (trial.hints.change < 0))
         run = run._replace(
             best=trees.select(is_lower, trial.sample, run.best),
