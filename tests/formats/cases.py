@@ -136,12 +136,66 @@ ENDINGS = {
     "in_a_test": ("minimize", fun, 6, -3),
     "in_a_test_40": ("minimize", fun, 40, -3),
     "in_a_test_300": ("minimize", fun, 300, -3),
+    "constrained": ("constrained", fun, 6, 3),
+    "finished_constrained": ("constrained", fun, 6, 1000),
 }
 # The first format whose files hold a case, for those that came late.
 FIRST_FORMAT = dict.fromkeys(list(ENDINGS)[:4], 2)
-FIRST_FORMAT |= dict.fromkeys([*list(ENDINGS)[4:], "automatic_rate"], 3)
+FIRST_FORMAT |= dict.fromkeys([*list(ENDINGS)[4:9], "automatic_rate"], 3)
+FIRST_FORMAT |= dict.fromkeys(list(ENDINGS)[9:], 4)
+BUDGET = 0.5
 
 
 def end(name, **options):
     solver, function, size, _ = ENDINGS[name]
+    if solver == "constrained":
+        solver, options = "minimize", options | {"constraints": jaxbox.Constraint(jnp.sum, BUDGET)}
     return getattr(jaxbox, solver)(function, jnp.zeros(size, "float32"), LOWER, UPPER, **options)
+
+
+TIMES, COUNTS = np.arange(6.0), np.array([98.0, 63, 35, 23, 12, 9])
+
+
+def decay(t, size, rate):
+    return size * jnp.exp(-rate * t)
+
+
+def waiting(p, waits):
+    return jnp.sum(p["rate"] * waits - jnp.log(p["rate"]))
+
+
+def wells(x):
+    """Its last variable is unused."""
+    return jnp.sum((x[:2] ** 2 - 1) ** 2 + x[:2] / 4)
+
+
+def others():
+    """From format 4 on: the results that hold more than a `Result`'s fields."""
+    key = jax.random.key(0)
+    return {
+        "marked": jaxbox.minimize(wells, jnp.ones(3), -2, [0.5, 2, 2], history=4),
+        "search": jaxbox.multistart(wells, 8, [-2.0] * 3, 2, key=key, rounds=2),
+        "curve_fit": jaxbox.curve_fit(decay, TIMES, COUNTS, p0=[90, 1]),
+        "likelihood_fit": jaxbox.likelihood_fit(waiting, {"rate": 1}, 0, args=(COUNTS,)),
+    }
+
+
+def shown(results):
+    """What the manual lets a user read of `others()` and of a constrained result, as plain data."""
+    fields = "x value grad criticality status success num_steps num_grads undetermined active_mask"
+    of_fits = "x stderr covariance correlation undetermined success aic"
+    read = lambda whole, names: {name: getattr(whole, name) for name in names.split()}
+    marked, search = results["marked"], results["search"]
+    found = {
+        "marked": read(marked, fields),
+        "history": read(marked.history, "num_steps num_grads criticality value"),
+        "constrained": read(results["finished_constrained"], f"{fields} multipliers violation"),
+        "search": read(search, "counts last_improvement num_grads"),
+        "best": read(search.best, fields),
+        "all": read(search.all, fields),
+        "curve_fit": read(results["curve_fit"], f"{of_fits} residuals chi2 dof bic"),
+        "likelihood_fit": read(results["likelihood_fit"], of_fits),
+    }
+    for name in ("curve_fit", "likelihood_fit"):
+        found[name]["result"] = read(results[name].result, fields)
+    return jax.tree.map(np.asarray, found)

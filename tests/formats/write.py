@@ -1,7 +1,7 @@
 """Writes the checkpoints of a release. Run it with that release installed, away from this one:
 
-git worktree add ../release 8242f4f && cp -r tests/formats ../release/tests/
-cd ../release && python -m tests.formats.write "$OLDPWD/tests/formats/format_3"
+git worktree add ../release efdd374 && cp -r tests/formats ../release/tests/
+cd ../release && python -m tests.formats.write "$OLDPWD/tests/formats/format_4"
 """
 
 import pickle
@@ -19,7 +19,8 @@ from tests.formats import cases
 
 def main(folder):
     results, states = {}, {}
-    is_released = lambda name: cases.FIRST_FORMAT.get(name, 1) <= int(folder.name.split("_")[-1])
+    number = int(folder.name.split("_")[-1])
+    is_released = lambda name: cases.FIRST_FORMAT.get(name, 1) <= number
     for name in filter(is_released, cases.CASES):
         start = cases.CASES[name][1]
         results[name] = cases.solve(name, max_steps=cases.PAUSE, tol=0)
@@ -35,6 +36,9 @@ def main(folder):
         states[name] = {"run": results[name].state}
     results["multistart"] = jaxbox.multistart(cases.fun, [[0.0, 0], [0.5, -1]], -2, 2, tol=1e-3)
     results["status"] = jaxbox.Status.STALLED
+    if number >= 4:
+        results |= cases.others()
+        results["shown"] = cases.shown(results)
 
     (folder / "results.pickle").write_bytes(pickle.dumps(results))
     (folder / "states.pickle").write_bytes(pickle.dumps(states))
