@@ -13,6 +13,7 @@ from unittest import mock
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxbox._solvers.scipy.stepping import Float64Stepping
 
 from benchmarks.common import geometric_mean, print_table, run_sections
 from benchmarks.headline.oscillation import bumpy
@@ -20,7 +21,6 @@ from benchmarks.problems import Problem, active, cutest, fits, nist, tuning
 from jaxbox._box.bounds import Box
 from jaxbox._driver.trial import Evaluation
 from jaxbox._methods.quasi_newton import curvature
-from jaxbox._solvers.scipy.stepping import Float64Stepping
 
 SMALL, LARGE, LIMIT = 12, 1024, 600
 

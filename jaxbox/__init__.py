@@ -1,7 +1,7 @@
 """Bound-constrained minimisation in JAX, from gradients alone."""
 
 from jaxbox._box.geometry import criticality
-from jaxbox._driver.reporting.result import Result, Status
+from jaxbox._driver.reports.result import Result, Status
 from jaxbox._formats import pickles as _pickles
 from jaxbox._formats.migration import migrate_state
 from jaxbox._methods.astr1b import astr1b

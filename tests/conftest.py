@@ -17,7 +17,7 @@ if importlib.metadata.version("jaxlib").startswith("0.10."):
 os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")]).strip()
 gc.set_threshold(100_000)  # Tracing makes many objects and few cycles.
 
-SOLVERS = "run", "one_round", "several_rounds", "_opened", "_resumed", "_stepped", "_closed"
+SOLVERS = "run", "one_round", "several_rounds", "_opened", "_stepped"
 
 
 @pytest.fixture

@@ -12,9 +12,9 @@ import threadpoolctl
 from benchmarks.common import geometric_mean, print_setting, print_table
 from benchmarks.drawn import judge, problems, solvers, wells
 
-SIZES, DTYPES = (2, 5, 13, 40, 100, 300), (np.float32, np.float64)
+SIZES, DTYPES = (2, 5, 13, 40, 100, 300, 2000), (np.float32, np.float64)
 # Large problems take far longer, and so are fewer. The slow methods get only the two smallest.
-SHARES = dict(zip(SIZES, (1, 1, 1, 0.5, 0.15, 0.1), strict=True))
+SHARES = dict(zip(SIZES, (1, 1, 1, 0.5, 0.15, 0.1, 0.02), strict=True))
 PEER = "L-BFGS-B"
 
 
@@ -68,7 +68,7 @@ def show_outcomes(names: list[str], seed: int, count: int, verbose: bool) -> Non
     parts = collections.defaultdict(list, {"no options": ours} if ours else {})
     for (field, title), record in itertools.product(splits.items(), ours):
         parts[title.format(getattr(record, field))].append(record)
-    header = ["", "runs", *judge.OUTCOMES, "first two", "gradients"]
+    header = ["", "runs", *judge.OUTCOMES, "first three", "gradients"]
     print_table(header, itertools.starmap(_row, (groups | parts).items()))
 
 

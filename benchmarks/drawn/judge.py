@@ -5,26 +5,28 @@ from typing import NamedTuple
 import numpy as np
 import scipy.optimize
 
-from benchmarks.drawn.problems import FAMILIES, Data, Drawn, coordinates, weighted
+from benchmarks.drawn.problems import FAMILIES, KNOWN_SHAPES, Data, Drawn, coordinates, weighted
 
-RIGHT, AT_KINK, MISLABELLED, DOUBTED, FAILED, SILENT, OUTSIDE = OUTCOMES = (
+RIGHT, AT_KINK, ON_PLATEAU, MISLABELLED, DOUBTED, FAILED, SILENT, OUTSIDE = OUTCOMES = (
     "right",
     "stalls at a kink, says so",
+    "ends on a plateau, says so",
     "right, but a redundancy is unmarked",
     "right, but doubted",
     "wrong, says so",
-    "silently wrong",
+    "a wrong success",
     "left the box",
 )
-TRUTHFUL = RIGHT, AT_KINK
+TRUTHFUL = RIGHT, AT_KINK, ON_PLATEAU
 """The outcomes that the manual promises."""
 # In u: how far from the answer a restart looks, and the error of an answer that is still right.
 _NEIGHBOURHOOD, _ERROR = 0.3, {4: 1e-3, 8: 1e-6}
-# Relative to each variable, as in `docs/newton-test.md`.
-_PRECISION = {4: 3.6e-6, 8: 3.7e-11}
+_ULPS = 4
+"""The rounding of a variable, and of its conversion to plain units."""
+_SATURATED = 5
+"""Beyond this, tanh is within 1e-4 of its limit."""
 # The least curvature on the free variables, over the greatest or 1.
 _REDUNDANT, _WELL_CONDITIONED = 1e-8, 1e-3
-_MOST_EXAMINED = 100
 _CLEAR_ULPS = 16
 """The least fall in the value that is clear, as in `docs/quasi-newton.md`."""
 
@@ -96,14 +98,30 @@ def _least_curvature(u: np.ndarray, free: np.ndarray, data: Data) -> float:
     return curvatures.min(initial=np.inf) / curvatures.max(initial=1)
 
 
+def _by_the_known_minimum(problem: Drawn, end: End, u: np.ndarray, rounding: np.ndarray) -> str:
+    """It is at u = 0, if there is one."""
+    data, error = _widened(problem.data), _ERROR[problem.x0.dtype.itemsize]
+    is_saturated = np.any(data.is_tail & (np.abs(data.rotation @ u) > _SATURATED))
+    is_saturated |= problem.traits["shape"] == "asymptote"
+    if is_saturated and end.is_marked and not end.success:
+        return ON_PLATEAU
+    if problem.traits["shape"] != "asymptote" and np.abs(u).max() <= error + np.linalg.norm(
+        rounding
+    ):
+        return RIGHT if end.success and not end.is_marked else DOUBTED
+    return SILENT if end.success else FAILED
+
+
 def outcome_of(problem: Drawn, end: End) -> str:
     if end.left_the_box or not np.all((problem.lower <= end.x) & (end.x <= problem.upper)):
         return OUTSIDE
     data, dtype = _widened(problem.data), problem.x0.dtype
     u, lower, upper = (plain(x, data) for x in (end.x, problem.lower, problem.upper))
-    is_plain, lowest = end.success and not end.is_marked, _restarted(u, lower, upper, data)
+    rounding = _ULPS * np.finfo(dtype).eps * (np.abs(u + data.centre) + 1)
+    if problem.traits["shape"] in KNOWN_SHAPES:
+        return _by_the_known_minimum(problem, end, u, rounding)
 
-    rounding = _PRECISION[dtype.itemsize] * (np.abs(u + data.centre) + 1)
+    lowest = _restarted(u, lower, upper, data)
     slack = _ERROR[dtype.itemsize] ** 2 + rounding @ rounding
     slack += _CLEAR_ULPS * np.finfo(dtype).eps * _value(lowest, data)
     slack += rounding @ (np.abs(smooth_part(lowest, data)[1]) + data.kink)
@@ -112,9 +130,9 @@ def outcome_of(problem: Drawn, end: End) -> str:
     if is_at_kink and "may not be smooth" in end.message:
         return AT_KINK
     if not _value(u, data) - _value(lowest, data) <= slack:
-        return SILENT if is_plain else FAILED
+        return SILENT if end.success else FAILED
     if is_at_kink:
-        return RIGHT if is_plain else DOUBTED
+        return RIGHT if end.success else DOUBTED
 
     # A variable on a bound that its gradient does not press on may count as free, or as not.
     inside = (np.minimum(u, lowest) > lower + near) & (np.maximum(u, lowest) < upper - near)
@@ -123,6 +141,5 @@ def outcome_of(problem: Drawn, end: End) -> str:
         return DOUBTED
     if end.is_marked:
         return DOUBTED if _least_curvature(lowest, unpressed, data) > _WELL_CONDITIONED else RIGHT
-    is_excused = unpressed.sum() > _MOST_EXAMINED and "partial" in end.message
     is_flat = _least_curvature(lowest, inside, data) < _REDUNDANT
-    return MISLABELLED if is_flat and not is_excused else RIGHT
+    return MISLABELLED if is_flat else RIGHT

@@ -25,8 +25,11 @@ FAMILIES: dict[str, Callable[[Any, Any], tuple[Any, Any]]] = {
 }
 TRAITS = {
     "start": ("near", "near", "far", "far", "far in one", "zero", "the answer"),
-    "centre": ("plain", "plain", "zero", "some zeros", "shifted"),
-    "shape": ("regular", "regular", "regular", "valley", "redundant", "saddle", "kinks"),
+    "centre": ("plain", "plain", "zero", "some zeros", "shifted", "raw origins"),
+    "shape": (
+        *("regular", "regular", "regular", "valley", "redundant", "saddle", "kinks"),
+        *("ill-conditioned", "plateau", "asymptote"),
+    ),
     "box": ("none", "none", "active", "mostly active", "degenerate", "far off"),
     "coupling": ("all", "all", "pairs", "none"),
     "least value": ("zero", "positive"),
@@ -34,6 +37,9 @@ TRAITS = {
 }
 # Decades, for float32 and float64: of the variables' units, the objective's, and a shift.
 _UNITS, _HEIGHT, _SHIFT = {4: 3, 8: 8}, {4: 6, 8: 12}, {4: 3, 8: 6}
+_RAW_ORIGIN = {4: 4.5, 8: 10}
+KNOWN_SHAPES = "ill-conditioned", "plateau", "asymptote"
+"""A restart cannot judge these, so they are drawn with one minimum, which no bound holds."""
 # The curvature across a saddle's ridge is minus half of this.
 _SADDLE_WEIGHT = 0.02
 
@@ -50,6 +56,10 @@ class Data(NamedTuple):
     """The directions that have a maximum at 0, between two minima."""
     ridge_slope: Any
     """Unless this is 0, the Jacobian has full rank on a ridge."""
+    is_tail: Any
+    """The directions whose residual is tanh(z) − `tail_level`."""
+    tail_level: Any
+    """With 0 they have a well in a plateau, and with 1 no minimum."""
     bend: Any
     constant: Any
     """A residual that no variable changes."""
@@ -75,9 +85,9 @@ def weighted(xp: Any, pair: tuple[Any, Any], z: Any, data: Data) -> tuple[Any, A
     """A family's two residuals, with the ridges and the weights put in."""
     ridge = xp.where(data.is_ridge, z, 0)
     first = xp.where(data.is_ridge, (ridge * ridge - 1) / 2, pair[0])
-    return data.roots * first, data.roots * xp.where(
-        data.is_ridge, data.ridge_slope * ridge, pair[1]
-    )
+    second = xp.where(data.is_ridge, data.ridge_slope * ridge, pair[1])
+    first = xp.where(data.is_tail, xp.tanh(xp.where(data.is_tail, z, 0)) - data.tail_level, first)
+    return data.roots * first, data.roots * xp.where(data.is_tail, 0, second)
 
 
 def _rotation(rng: np.random.Generator, size: int, coupling: str) -> np.ndarray:
@@ -95,6 +105,7 @@ def _centre(rng: np.random.Generator, size: int, kind: str, width: int) -> np.nd
     centre, some = 2 * rng.standard_normal(size), rng.permutation(size) % 2 == 0
     shift = rng.choice([-1, 1], size) * 10 ** rng.uniform(1, _SHIFT[width], size)
     kinds = {"zero": 0 * centre, "some zeros": centre * some, "shifted": centre + shift * some}
+    kinds["raw origins"] = centre + np.sign(shift) * 10 ** (_RAW_ORIGIN[width] - rng.random(size))
     return kinds.get(kind, centre)
 
 
@@ -142,7 +153,13 @@ def draw(rng: np.random.Generator, size: int, dtype: Any, **given: str) -> Drawn
     dtype, choices = np.dtype(dtype), {"family": tuple(FAMILIES)} | TRAITS
     traits = {name: str(rng.choice(kinds)) for name, kinds in choices.items()} | given
     shape, is_last = traits["shape"], np.arange(size) == size - 1
-    weights = rng.permutation(np.geomspace(1, 10 ** -rng.uniform(0, 2), size))
+    if shape in KNOWN_SHAPES:
+        traits["box"] = "none" if shape == "asymptote" else str(rng.choice(["none", "far off"]))
+        traits["family"] = str(rng.choice(["quadratic", "quartic", "Huber"]))
+    if shape == "plateau":  # From deep inside, no finite search can find a well far from zero.
+        traits["centre"] = str(rng.choice(["plain", "zero", "some zeros"]))
+    decades = rng.uniform(4, 12) if shape == "ill-conditioned" else rng.uniform(0, 2)
+    weights = rng.permutation(np.geomspace(1, 10**-decades, size))
     weights[-1] = {"redundant": 0, "saddle": _SADDLE_WEIGHT}.get(shape, weights[-1])
     data = Data(
         family=np.int32(list(FAMILIES).index(traits["family"])),
@@ -152,6 +169,8 @@ def draw(rng: np.random.Generator, size: int, dtype: Any, **given: str) -> Drawn
         height=None,
         roots=np.sqrt(weights),
         is_ridge=is_last & (shape == "saddle"),
+        is_tail=is_last & (shape in ("plateau", "asymptote")),
+        tail_level=float(shape == "asymptote"),
         bend=np.where((np.arange(1, size) % 2 == size % 2 ^ 1) & (shape == "valley"), 1.0, 0),
         constant=10 ** rng.uniform(-1, 1.5) * (traits["least value"] == "positive"),
         kink=0.2 * (rng.permutation(size) % 2 == 0) * (shape == "kinks"),
@@ -161,6 +180,8 @@ def draw(rng: np.random.Generator, size: int, dtype: Any, **given: str) -> Drawn
     start = _start(rng, traits, data.centre, dtype)
     if shape == "saddle":  # On the ridge, from which no gradient leads away.
         start -= data.rotation[-1] * (data.rotation[-1] @ start)
+    if shape == "plateau":
+        start += data.rotation[-1] * 10 ** rng.uniform(0, 2)
     vectors = (data.centre + u for u in (start, *_box(rng, size, traits["box"])))
     is_random = traits["units"] == "random"
     units = 10 ** (is_random * _UNITS[dtype.itemsize] * rng.uniform(-1, 1, size))

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxbox._box.matching import match
 from jaxbox._core import internals, meshes, trees
+from jaxbox._core.arrays import xp
 from jaxbox._core.checks import is_opaque, is_spread_over_hosts, is_traced, leaf_name
 from jaxbox._core.packing import Layout, ravel
 from jaxbox._core.types import Bound, Tree
@@ -28,7 +29,7 @@ class Box(NamedTuple):
 
     def flat(self, params: Tree) -> "Box":
         """Each side as one vector, with an entry for every variable."""
-        full = lambda bound, leaf: bound + jnp.zeros_like(leaf)
+        full = lambda bound, leaf: bound + xp.zeros_like(leaf)
         return Box(*(ravel(jax.tree.map(full, side, params)) for side in self))
 
 

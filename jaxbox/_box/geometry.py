@@ -3,10 +3,10 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
 from jaxbox._box.bounds import Box, resolve
 from jaxbox._core import modes, trees
+from jaxbox._core.arrays import xp
 from jaxbox._core.checks import check_alike
 from jaxbox._core.packing import Layout, Packed
 from jaxbox._core.types import Bound, Params, Tree
@@ -14,11 +14,11 @@ from jaxbox._core.types import Bound, Params, Tree
 
 def at_most(value: jax.Array, limit: Any) -> jax.Array:
     """A minimum that passes NaN in `value` on. One instruction, where `jnp.minimum` is four."""
-    return jnp.where(limit < value, limit, value)
+    return xp.where(limit < value, limit, value)
 
 
 def at_least(value: jax.Array, limit: Any) -> jax.Array:
-    return jnp.where(limit > value, limit, value)
+    return xp.where(limit > value, limit, value)
 
 
 def _clip(value: jax.Array, lower: Any, upper: Any) -> jax.Array:
@@ -32,25 +32,25 @@ def clip(params: Tree, box: Box) -> Tree:
 
 def sides(params: Tree, box: Box) -> Tree:
     """−1 on the lower bound, 1 on the upper, and else 0."""
-    side = lambda x, low, high: jnp.where(x <= low, -1, (x >= high).astype("int8"))
+    side = lambda x, low, high: xp.where(x <= low, -1, (x >= high).astype("int8"))
     return jax.tree.map(side, params, *box)
 
 
 def relative_to(box: Box, params: Tree) -> Box:
     """The box of feasible steps from `params`."""
-    return Box(*(jax.tree.map(jnp.subtract, side, params) for side in box))
+    return Box(*(jax.tree.map(xp.subtract, side, params) for side in box))
 
 
 def distance_to_bound(grads: Tree, params: Tree, box: Box) -> Tree:
     """How far each variable can go downhill; the box's width where there is no downhill."""
     # Not by `high - low`, which XLA would keep as a vector throughout a loop.
-    distance = lambda g, x, low, high: jnp.where(g < 0, 0, x - low) + jnp.where(g > 0, 0, high - x)
+    distance = lambda g, x, low, high: xp.where(g < 0, 0, x - low) + xp.where(g > 0, 0, high - x)
     return jax.tree.map(distance, grads, params, *box)
 
 
 def chi_at(g: jax.Array, distance: jax.Array, scale: Any = 1) -> jax.Array:
     """Zero on the bound, even where the gradient is infinite."""
-    return jnp.where(distance == 0, 0, jnp.abs(g) * at_most(distance, scale))
+    return xp.where(distance == 0, 0, xp.abs(g) * at_most(distance, scale))
 
 
 def chi(grads: Tree, params: Tree, box: Box, scales: Tree = None) -> Tree:
@@ -61,7 +61,7 @@ def chi(grads: Tree, params: Tree, box: Box, scales: Tree = None) -> Tree:
 
 def is_far_out(params: Tree, box: Box, limit: Any) -> Tree:
     """Beyond ±`limit`, on a side that has no bound."""
-    is_far = lambda x, low, high: (jnp.abs(x) > limit) & jnp.isinf(jnp.where(x > 0, high, low))
+    is_far = lambda x, low, high: (xp.abs(x) > limit) & xp.isinf(xp.where(x > 0, high, low))
     return jax.tree.map(is_far, params, *box)
 
 
@@ -108,8 +108,8 @@ def criticality(
 
 def _least_step(dtype: Any) -> float:
     """XLA flushes subnormals to zero, except those of float16, which it computes in float32."""
-    info = jnp.finfo(dtype)
-    return float(info.smallest_subnormal if dtype == jnp.float16 else info.tiny)
+    info = xp.finfo(dtype)
+    return float(info.smallest_subnormal if dtype == xp.float16 else info.tiny)
 
 
 def _representable(step: jax.Array, dtype: Any) -> jax.Array:
@@ -117,11 +117,11 @@ def _representable(step: jax.Array, dtype: Any) -> jax.Array:
     if dtype == step.dtype:
         return step
     step, least = trees.rounded(step, dtype), _least_step(dtype)
-    if least < float(jnp.finfo(step.dtype).tiny) * 2:
+    if least < float(xp.finfo(step.dtype).tiny) * 2:
         return step
     # Below its normal numbers `dtype` has fewer digits, which `trees.rounded` does not know.
-    is_subnormal = jnp.abs(step) < float(jnp.finfo(dtype).tiny)
-    return jnp.where(is_subnormal, jnp.round(step / least) * least, step)
+    is_subnormal = xp.abs(step) < float(xp.finfo(dtype).tiny)
+    return xp.where(is_subnormal, xp.round(step / least) * least, step)
 
 
 def feasible_updates(steps: Tree, params: Tree, box: Box, like: Tree) -> Tree:
@@ -132,12 +132,12 @@ def feasible_updates(steps: Tree, params: Tree, box: Box, like: Tree) -> Tree:
     """
 
     def on_leaf(step: jax.Array, x: jax.Array, low: Any, high: Any, other: Any) -> jax.Array:
-        dtype = jnp.result_type(other)
+        dtype = xp.result_type(other)
         step = _representable(_clip(step, low - x, high - x), dtype)
         # Near underflow the product is flushed to zero, and would correct nothing.
-        ulp = at_least(jnp.abs(step) * float(jnp.finfo(dtype).eps), _least_step(dtype))
+        ulp = at_least(xp.abs(step) * float(xp.finfo(dtype).eps), _least_step(dtype))
         landing = x + step
-        step = jnp.where(landing < low, step + ulp, jnp.where(landing > high, step - ulp, step))
+        step = xp.where(landing < low, step + ulp, xp.where(landing > high, step - ulp, step))
         return _representable(step, dtype).astype(dtype)
 
     return jax.tree.map(on_leaf, steps, params, *box, like)
@@ -148,7 +148,7 @@ def land(params: Packed, steps: Packed, box: Box, layout: Layout) -> Packed:
 
     def on_block(x: jax.Array, step: jax.Array, low: Any, high: Any, eps: Any) -> jax.Array:
         reach = step * (1 + 4 * eps)
-        return jnp.where(reach <= low - x, low, jnp.where(reach >= high - x, high, x + step))
+        return xp.where(reach <= low - x, low, xp.where(reach >= high - x, high, x + step))
 
     return clip(layout.rounded(jax.tree.map(on_block, params, steps, *box, layout.eps)), box)
 
@@ -156,6 +156,6 @@ def land(params: Packed, steps: Packed, box: Box, layout: Layout) -> Packed:
 def exceeds_rounding(steps: Packed, params: Packed, layout: Layout) -> Packed:
     def on_block(step: jax.Array, x: jax.Array, eps: Any) -> jax.Array:
         # The second term gives parameters at zero a rounding error too.
-        return jnp.abs(step) > 2 * eps * jnp.abs(x) + float(jnp.finfo(x.dtype).eps) ** 3
+        return xp.abs(step) > 2 * eps * xp.abs(x) + float(xp.finfo(x.dtype).eps) ** 3
 
     return jax.tree.map(on_block, steps, params, layout.eps)

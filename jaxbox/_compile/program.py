@@ -12,6 +12,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, primitives
 from jaxbox._compile import forms, precision
 from jaxbox._compile.forms import Form
 from jaxbox._core import internals, meshes
+from jaxbox._core.tracing import Replay
 
 # With more literals than this, equal ones share an argument.
 _MOST_SEPARATE_LITERALS = 64
@@ -109,17 +110,13 @@ def _lifted(closed: Any) -> tuple[Jaxpr, list[Any]]:
     return internals.rebuilt(source, inputs, lifter.equations, outputs), copies
 
 
-class Program:
-    """A traced function. It takes its constants first, and then the original inputs."""
+class Program(Replay):
+    """One of the user's functions, with the key of its compiled code."""
 
     def __init__(self, jaxpr: Jaxpr, output_structure: Any, sources: list[Any]) -> None:
-        self.jaxpr, self._output_structure = jaxpr, output_structure
+        super().__init__(jaxpr, output_structure)
         owners = (getattr(s, "__self__", s) if callable(s) else s for s in sources)
         self._sources = [weakref.ref(owner) for owner in owners if type(owner).__weakrefoffset__]
-
-    def __call__(self, constants: list[Any], *inputs: Any) -> Any:
-        outputs = jax.core.eval_jaxpr(self.jaxpr, [], *constants, *jax.tree.leaves(inputs))
-        return jax.tree.unflatten(self._output_structure, outputs)
 
     def form(self, constants: list[Any], order: int) -> Form:
         """A key for what it and its derivatives up to `order` compute, whatever the constants.
@@ -131,7 +128,7 @@ class Program:
             moving = [not meshes.is_concrete(constant) for constant in constants]
             form = forms.with_rules(form, self.jaxpr, moving, order)
         owners = (owner for source in self._sources if (owner := source()) is not None)
-        return forms.owned(form._replace(key=(form.key, self._output_structure)), *owners)
+        return forms.owned(form._replace(key=(form.key, self.structure)), *owners)
 
 
 def trace(

@@ -1,4 +1,4 @@
-"""Branches and loops that work under `shard_map` and on lanes that are explicitly sharded."""
+"""Branches and loops that work on NumPy, under `shard_map`, and on explicitly sharded lanes."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,12 +9,14 @@ import numpy as np
 from jax import lax
 
 from jaxbox._core import meshes
+from jaxbox._core.arrays import with_numpy_twin, xp
 from jaxbox._core.tracing import closure_converted
 from jaxbox._core.types import Tree
 
 WhileLoop = Callable[[Callable[[Any], Any], Callable[[Any], Any], Any], Any]
 
 
+@with_numpy_twin(lambda results: results)
 def once(results: Tree) -> Tree:
     """XLA would compute them again in every kernel: a small fit then takes a fifth longer."""
     return jax.tree.map(lax.optimization_barrier, results)
@@ -25,8 +27,8 @@ def first_that_holds(otherwise: Any, *cases: tuple[Any, int]) -> jax.Array:
     choice = otherwise
     for holds, meaning in reversed(cases):
         if holds is not False:
-            choice = jnp.where(holds, np.int32(meaning), choice)
-    return jnp.asarray(choice, np.int32)
+            choice = xp.where(holds, np.int32(meaning), choice)
+    return xp.asarray(choice, np.int32)
 
 
 def is_under_shard_map() -> bool:
@@ -51,6 +53,7 @@ def typed(tree: Tree, axes: frozenset[Any]) -> Tree:
     return jax.tree.map(varying, tree) if axes else meshes.adopt(tree)
 
 
+@with_numpy_twin(lambda condition, if_true, if_false: if_true() if condition else if_false())
 def cond(condition: Any, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
     if is_under_shard_map():  # There JAX cannot batch a branch that reads an unvarying value.
         return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true(), if_false())
@@ -61,12 +64,26 @@ def cond(condition: Any, if_true: Callable[[], Tree], if_false: Callable[[], Tre
     return lax.cond(condition, *(lambda branch=branch: branch() for branch in branches))
 
 
+def _pythons_loop(goes_on: Callable[[Any], Any], turn: Callable[[Any], Any], carry: Any) -> Any:
+    while goes_on(carry):
+        carry = turn(carry)
+    return carry
+
+
+def _pythons_repeat(count: Any, turn: Callable[[Any, Any], Any], carry: Any) -> Any:
+    for index in np.arange(count, dtype=np.int32):
+        carry = turn(index, carry)
+    return carry
+
+
+@with_numpy_twin(_pythons_loop)
 def while_loop(goes_on: Callable[[Any], Any], turn: Callable[[Any], Any], start: Any) -> Any:
     axes = varying_axes(lambda start: (start, goes_on(start), turn(start)), start)
     typed_turn = (lambda carry: typed(turn(carry), axes)) if axes else turn
     return lax.while_loop(goes_on, typed_turn, typed(start, axes))
 
 
+@with_numpy_twin(_pythons_repeat)
 def repeat(count: Any, turn: Callable[[jax.Array, Any], Any], start: Any) -> Any:
     """`turn(index, carry)` for each index below `count`. If that is an int, in reverse mode too."""
     axes = varying_axes(lambda start: (start, count, turn(jnp.int32(0), start)), start)
@@ -82,7 +99,7 @@ def when(condition: jax.Array, change: Callable[[Any], Any], tree: Any) -> Any:
 
     Unlike `cond`, that updates arrays in place, and under `vmap` is skipped if no lane needs it.
     """
-    turn = lambda carry: (jnp.bool(False), change(carry[1]))
+    turn = lambda carry: (xp.bool(False), change(carry[1]))
     return while_loop(lambda carry: carry[0], turn, (condition, tree))[1]
 
 

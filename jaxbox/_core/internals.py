@@ -1,7 +1,9 @@
 """All that jaxbox assumes of JAX beyond its public API. `test_internals.py` fails when it moves."""
 
 import contextlib
+import functools
 import inspect
+import sys
 import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -95,6 +97,57 @@ def asks_for_shardings(jit: JaxprEqn) -> bool:
 def body_under_rule(equation: JaxprEqn) -> Any:
     """The closed jaxpr of a `custom_jvp` or `custom_vjp`, or None for any other equation."""
     return equation.params["call_jaxpr"] if equation.primitive in _RULES else None
+
+
+def called_body(equation: JaxprEqn) -> Any:
+    """The jaxpr of an equation that merely calls it, once all derivatives are taken; or None."""
+    if equation.primitive in (*_RULES, primitives.closed_call_p):
+        return equation.params["call_jaxpr"]
+    is_call = equation.primitive in (primitives.jit_p, primitives.remat_p)
+    return equation.params["jaxpr"] if is_call else None
+
+
+def has_plain_bodies(equation: JaxprEqn) -> bool:
+    """Whether it is a loop, a branch, a solve or a reduction, which takes bodies of any dtype."""
+    kinds = ("scan", "while", "cond", "custom_linear_solve", "scatter", "reduce")
+    return equation.primitive.name.startswith(kinds)
+
+
+def carry_of(loop: JaxprEqn) -> tuple[str, int, int, int]:
+    """Its body's name, its first carried operand, their count, and the operands of its test alone."""
+    params = loop.params
+    if loop.primitive is primitives.while_p:
+        first = params["cond_nconsts"] + params["body_nconsts"]
+        return "body_jaxpr", first, len(loop.outvars), params["cond_nconsts"]
+    if "num_consts" in params:  # Until JAX 0.12.
+        return "jaxpr", params["num_consts"], params["num_carry"], 0
+    constants, carry, _ = params["ft_in"].unpack()
+    return "jaxpr", len(constants), len(carry), 0
+
+
+def in_form_of(old: Any, closed: Any) -> Any:
+    """`closed`, without its wrapper if the jaxpr that it replaces had none."""
+    return closed if isinstance(old, _WRAPPER) else opened(closed)[0]
+
+
+def bound(equation: JaxprEqn, operands: Sequence[Any], params: dict[str, Any]) -> list[Any]:
+    """The results of its primitive, with other operands and parameters."""
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        results = primitive.bind(*operands, **primitive.get_bind_params(params))
+    return list(results) if primitive.multiple_results else [results]
+
+
+@functools.cache
+def _jaxs_primitives() -> frozenset[Any]:
+    modules = [module for name, module in list(sys.modules.items()) if name.startswith("jax._src")]
+    every = (value for module in modules for value in list(vars(module).values()))
+    return frozenset(value for value in every if isinstance(value, jax.extend.core.Primitive))
+
+
+def is_jaxs_own(equation: JaxprEqn) -> bool:
+    """Another library's primitive may exist in float32 alone."""
+    return equation.primitive in _jaxs_primitives()
 
 
 def settings_of(equation: JaxprEqn) -> dict[str, Any]:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import NamedSharding, PartitionSpec
 
+from jaxbox._core.arrays import with_numpy_twin
 from jaxbox._core.types import Tree
 
 
@@ -23,6 +24,7 @@ def is_explicitly_sharded(leaf: Any) -> bool:
     return any(jax.typeof(leaf).sharding.spec)
 
 
+@with_numpy_twin(lambda leaf: False)
 def may_be_split(leaf: Any) -> bool:
     mesh = jax.typeof(leaf).sharding.mesh
     return is_explicitly_sharded(leaf) or any(mesh.shape[axis] > 1 for axis in mesh.auto_axes)
@@ -84,6 +86,7 @@ def context_of(tree: Tree) -> contextlib.AbstractContextManager[object]:
     return jax.sharding.use_abstract_mesh(mesh)
 
 
+@with_numpy_twin(lambda tree: tree)
 def adopt(tree: Tree) -> Tree:
     """Puts the leaves that have no mesh on the current one."""
     if not jax.sharding.get_abstract_mesh().explicit_axes:

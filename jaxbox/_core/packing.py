@@ -11,11 +11,10 @@ from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxbox._core import meshes, trees
+from jaxbox._core.arrays import lax, xp
 from jaxbox._core.types import Tree
 
 JOINED = "joined"
@@ -106,7 +105,7 @@ class Layout:
         def as_vector(leaf: Any, index: int, size: int) -> jax.Array:
             leaf, shape = meshes.replicated(leaf), self.types[index].shape
             return lax.reshape(
-                leaf if leaf.shape == shape else jnp.broadcast_to(leaf, shape), (size,)
+                leaf if leaf.shape == shape else xp.broadcast_to(leaf, shape), (size,)
             )
 
         return lax.concatenate(list(map(as_vector, leaves, self.joined, self._sizes)), 0)
@@ -159,7 +158,7 @@ class Layout:
             return state
         # `optax.tree.map_params` needs the state of no parameters to be a prefix of every other.
         is_block = lambda node: node is None or is_packed(node)
-        as_leaf = lambda node: jnp.zeros((), self.dtype) if is_block(node) else node
+        as_leaf = lambda node: xp.zeros((), self.dtype) if is_block(node) else node
         return jax.tree.map(as_leaf, state, is_leaf=is_block)
 
     def narrow(self, tree: Tree) -> Tree:
@@ -180,7 +179,16 @@ class Layout:
     @property
     def eps(self) -> Packed:
         """The machine epsilon of each variable's own dtype."""
-        return self._by_variable(lambda dtype: self.dtype.type(jnp.finfo(dtype).eps))
+        return self._by_variable(lambda dtype: self.dtype.type(xp.finfo(dtype).eps))
+
+    @property
+    def coarsest_eps(self) -> float:
+        return max(float(xp.finfo(dtype).eps) for dtype in self.dtypes)
+
+    @property
+    def precision(self) -> float:
+        """A relative step that is as good as none. In float32, ε^⅔ would be far over the rounding."""
+        return min(self.coarsest_eps ** (2 / 3), max(30 * self.coarsest_eps, 1e-10))
 
     def rounded(self, packed: Packed) -> Packed:
         """The nearest finite numbers that each variable's own dtype holds."""
@@ -188,7 +196,7 @@ class Layout:
         def to_dtype(packed: Packed, dtype: np.dtype) -> Packed:
             def on_block(has_dtype: Any, block: jax.Array) -> jax.Array:
                 if np.ndim(has_dtype):
-                    return jnp.where(has_dtype, trees.rounded(block, dtype), block)
+                    return xp.where(has_dtype, trees.rounded(block, dtype), block)
                 return trees.rounded(block, dtype) if has_dtype else block
 
             return jax.tree.map(on_block, self._by_variable(lambda own: own == dtype), packed)

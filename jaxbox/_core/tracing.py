@@ -5,11 +5,22 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params, primitives
+from jax.extend.core import Jaxpr, JaxprEqn, Var, jaxprs_in_params, primitives
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxbox._core import internals, trees
 from jaxbox._core.types import Tree
+
+
+class Replay:
+    """A traced function. It takes its constants first, and then the original inputs."""
+
+    def __init__(self, jaxpr: Jaxpr, structure: Any) -> None:
+        self.jaxpr, self.structure = jaxpr, structure
+
+    def __call__(self, constants: list[Any], *inputs: Any) -> Any:
+        outputs = jax.core.eval_jaxpr(self.jaxpr, [], *constants, *jax.tree.leaves(inputs))
+        return jax.tree.unflatten(self.structure, outputs)
 
 
 def closure_converted(
@@ -18,13 +29,8 @@ def closure_converted(
     """Traces `function` once, into a pytree whose leaves are the arrays it closes over."""
     closed, output = jax.make_jaxpr(function, return_shape=True)(*examples)
     # Without its constants, which may be tracers that must not outlive their trace.
-    (jaxpr, constants), structure = internals.converted(closed), jax.tree.structure(output)
-
-    def replay(constants: list[Any], *inputs: Any) -> Any:
-        outputs = jax.core.eval_jaxpr(jaxpr, [], *constants, *jax.tree.leaves(inputs))
-        return jax.tree.unflatten(structure, outputs)
-
-    return jax.tree_util.Partial(replay, constants), jaxpr
+    jaxpr, constants = internals.converted(closed)
+    return jax.tree_util.Partial(Replay(jaxpr, jax.tree.structure(output)), constants), jaxpr
 
 
 def reads_last_input(jaxpr: Jaxpr, outputs: list[bool]) -> bool:
@@ -65,13 +71,42 @@ def calls_out(jaxpr: Jaxpr) -> bool:
     return any(map(internals.calls_out, equations(jaxpr)))
 
 
+_KEEP_A_PEAK = ("max", "select_n", "broadcast_in_dim", "reshape", "squeeze", "convert_element_type")
+
+
+def hides_curvature(jaxpr: Jaxpr) -> bool:
+    """Whether an output rests on a `stop_gradient`, past which no second derivative is right.
+
+    That of a maximum is harmless: `logsumexp` and `softmax` subtract one, and it cancels.
+    """
+    peaks: set[Any] = set()
+    variables = lambda atoms: {atom for atom in atoms if isinstance(atom, Var)}
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        if name == "reduce_max" or (name in _KEEP_A_PEAK and variables(equation.invars) & peaks):
+            peaks.update(equation.outvars)
+    needed = variables(jaxpr.outvars)
+    for equation in reversed(jaxpr.eqns):
+        if needed.isdisjoint(equation.outvars):
+            continue
+        needed |= (operands := variables(equation.invars))
+        is_stopped = equation.primitive.name == "stop_gradient" and not operands <= peaks
+        if is_stopped or any(map(hides_curvature, jaxprs_in_params(equation.params))):
+            return True
+    return False
+
+
 def can_trace(derivative: Callable[..., Any], *examples: Any) -> bool:
     """Whether JAX can take a derivative that a user's function may forbid."""
     try:
         jaxpr, _ = internals.opened(jax.make_jaxpr(derivative)(*examples))
     except Exception:  # Each library refuses in its own way.
         return False
-    # Forward mode through a `custom_vjp` leaves this behind, and fails only when it is compiled.
+    return can_compile(jaxpr)
+
+
+def can_compile(jaxpr: Jaxpr) -> bool:
+    """Forward mode through a `custom_vjp` is traced, and fails only when it is compiled."""
     return not any(e.primitive is primitives.custom_lin_p for e in equations(jaxpr))
 
 

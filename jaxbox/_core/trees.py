@@ -6,11 +6,10 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxbox._core import meshes
+from jaxbox._core.arrays import lax, with_numpy_twin, xp
 from jaxbox._core.meshes import is_explicitly_sharded
 from jaxbox._core.types import Scalar, Tree
 
@@ -27,7 +26,7 @@ def same_structure(left: Tree, right: Tree) -> bool:
 
 def dtype_of(leaf: Any) -> np.dtype:
     """`jnp.result_type`, but quick on arrays."""
-    return leaf.dtype if isinstance(leaf, jax.Array) else jnp.result_type(leaf)
+    return leaf.dtype if isinstance(leaf, jax.Array) else xp.result_type(leaf)
 
 
 def size(tree: Tree) -> int:
@@ -50,6 +49,14 @@ def cast_like(tree: Tree, like: Tree) -> Tree:
     return jax.tree.map(lambda leaf, other: cast(leaf, dtype_of(other)), tree, like)
 
 
+def zeros_like(tree: Tree, dtype: np.dtype | None = None) -> Tree:
+    return jax.tree.map(lambda leaf: xp.zeros_like(leaf, dtype), tree)
+
+
+def ones_like(tree: Tree, dtype: np.dtype | None = None) -> Tree:
+    return jax.tree.map(lambda leaf: xp.ones_like(leaf, dtype), tree)
+
+
 def strongly_typed(tree: Tree) -> Tree:
     """The tree without weak types, which a loop's carry cannot have."""
     return cast_like(tree, tree)
@@ -57,20 +64,27 @@ def strongly_typed(tree: Tree) -> Tree:
 
 def rounded(array: jax.Array, dtype: np.dtype) -> jax.Array:
     """The nearest finite numbers of `dtype`, still in the array's own. NaN passes."""
-    info = jnp.finfo(dtype)
-    largest = min(float(info.max), float(jnp.finfo(array.dtype).max))
+    info = xp.finfo(dtype)
+    largest = min(float(info.max), float(xp.finfo(array.dtype).max))
     array = lax.clamp(array.dtype.type(-largest), array, array.dtype.type(largest))
     if dtype == array.dtype:
         return array
     # XLA may skip a cast down and up again, but never this.
-    return lax.reduce_precision(array, jnp.finfo(array.dtype).nexp, info.nmant)
+    return lax.reduce_precision(array, xp.finfo(array.dtype).nexp, info.nmant)
 
 
 def _as_rows(leaf: jax.Array) -> jax.Array:
     width = next((w for w in range(_ROW // 2, 4 * _ROW) if leaf.size % w == 0), _ROW)
-    return jnp.pad(leaf.ravel(), (0, -leaf.size % width)).reshape(-1, width)
+    return xp.pad(leaf.ravel(), (0, -leaf.size % width)).reshape(-1, width)
 
 
+def _plain_totals(sums: Sequence[Tree], maxima: Sequence[Tree] = (), *, dtype: np.dtype) -> Any:
+    total = lambda tree: sum(np.add.reduce(leaf, None, dtype) for leaf in jax.tree.leaves(tree))
+    peak = lambda tree: np.max([np.max(leaf, initial=0) for leaf in jax.tree.leaves(tree)])
+    return [*map(total, sums), *(peak(tree).astype(dtype) for tree in maxima)]
+
+
+@with_numpy_twin(_plain_totals)
 def totals(
     sums: Sequence[Tree], maxima: Sequence[Tree] = (), *, dtype: np.dtype
 ) -> list[jax.Array]:
@@ -91,8 +105,8 @@ def totals(
 
     def separately(leaves: Sequence[jax.Array]) -> list[jax.Array]:
         return [
-            *map(jnp.sum, leaves[: len(sums)]),
-            *(jnp.max(p, initial=0) for p in leaves[len(sums) :]),
+            *map(xp.sum, leaves[: len(sums)]),
+            *(xp.max(p, initial=0) for p in leaves[len(sums) :]),
         ]
 
     def reduce_leaves(leaves: list[jax.Array]) -> Sequence[jax.Array]:
@@ -105,20 +119,20 @@ def totals(
             return separately(in_one_loop(list(map(_as_rows, leaves)), [1]))
         if not (terms and first.size >= _SHORTEST_MATRIX_PRODUCT):
             return in_one_loop(leaves, range(first.ndim))
-        summed = project(jnp.stack(terms), jnp.ones(first.shape, dtype))
+        summed = project(xp.stack(terms), xp.ones(first.shape, dtype))
         return [*summed, *in_one_loop(peaks, range(first.ndim))]
 
     columns = zip(*(jax.tree.leaves(cast(tree, dtype)) for tree in (*sums, *maxima)), strict=True)
     parts = [reduce_leaves(list(leaves)) for leaves in columns]
-    return list(functools.reduce(merge, parts)) if parts else [jnp.asarray(z) for z in zeros]
+    return list(functools.reduce(merge, parts)) if parts else [xp.asarray(z) for z in zeros]
 
 
 def absolute(tree: Tree) -> Tree:
-    return jax.tree.map(jnp.abs, tree)
+    return jax.tree.map(xp.abs, tree)
 
 
 def all_finite(tree: Tree) -> jax.Array:
-    return every(jax.tree.map(jnp.isfinite, tree))
+    return every(jax.tree.map(xp.isfinite, tree))
 
 
 def multiply(left: Tree, right: Tree) -> Tree:
@@ -134,20 +148,20 @@ def dot(left: Tree, right: Tree) -> jax.Array:
 
 
 def max_abs(tree: Tree) -> jax.Array:
-    return totals([], [jax.tree.map(jnp.abs, tree)], dtype=working_dtype(tree))[0]
+    return totals([], [jax.tree.map(xp.abs, tree)], dtype=working_dtype(tree))[0]
 
 
 def every(conditions: Tree) -> jax.Array:
-    each = [jnp.all(c) if jnp.ndim(c) else jnp.asarray(c) for c in jax.tree.leaves(conditions)]
-    return functools.reduce(jnp.logical_and, each) if each else jnp.bool(True)
+    each = [xp.all(c) if xp.ndim(c) else xp.asarray(c) for c in jax.tree.leaves(conditions)]
+    return functools.reduce(xp.logical_and, each) if each else xp.bool(True)
 
 
 def some(conditions: Tree) -> jax.Array:
-    return functools.reduce(jnp.logical_or, map(jnp.any, jax.tree.leaves(conditions)))
+    return functools.reduce(xp.logical_or, map(xp.any, jax.tree.leaves(conditions)))
 
 
 def _shift(dtype: np.dtype) -> float:
-    return 2.0 ** (jnp.finfo(dtype).maxexp * 3 // 4)
+    return 2.0 ** (xp.finfo(dtype).maxexp * 3 // 4)
 
 
 def scaled_squares(tree: Tree) -> list[Tree]:
@@ -156,7 +170,7 @@ def scaled_squares(tree: Tree) -> list[Tree]:
 
     def square(by: float, size: jax.Array) -> jax.Array:
         # The maximum keeps XLA from rewriting (size · by)² as size² · by², which overflows.
-        return jnp.square(size if by == 1 else jnp.maximum(size * by, 0))
+        return xp.square(size if by == 1 else xp.maximum(size * by, 0))
 
     return [jax.tree.map(functools.partial(square, by), sizes) for by in (shift, 1, 1 / shift)]
 
@@ -164,9 +178,9 @@ def scaled_squares(tree: Tree) -> list[Tree]:
 def root_of(raised: jax.Array, plain: jax.Array, lowered: jax.Array) -> jax.Array:
     """The 2-norm, from the sums of `scaled_squares`."""
     shift = _shift(plain.dtype)
-    small, moderate = raised < jnp.inf, plain < jnp.inf
-    root = jnp.sqrt(jnp.where(small, raised, jnp.where(moderate, plain, lowered)))
-    return jnp.where(small, root / shift, jnp.where(moderate, root, root * shift))
+    small, moderate = raised < xp.inf, plain < xp.inf
+    root = xp.sqrt(xp.where(small, raised, xp.where(moderate, plain, lowered)))
+    return xp.where(small, root / shift, xp.where(moderate, root, root * shift))
 
 
 def norm(tree: Tree) -> jax.Array:
@@ -175,13 +189,14 @@ def norm(tree: Tree) -> jax.Array:
 
 def plain_norm(tree: Tree) -> jax.Array:
     """For a tree in units that keep its squares in range."""
-    return jnp.sqrt(dot(tree, tree))
+    return xp.sqrt(dot(tree, tree))
 
 
 def axpy(scale: Scalar, direction: Tree, origin: Tree) -> Tree:
     return jax.tree.map(lambda d, o: o + scale * d, direction, origin)
 
 
+@with_numpy_twin(lambda condition, chosen, other: chosen if condition else other)
 def select(condition: jax.Array, chosen: Tree, other: Tree) -> Tree:
     """Unlike `optax.tree.where`, quick to trace and safe on trees of any dtypes."""
     return jax.tree.map(lambda a, b: a if a is b else lax.select(condition, a, b), chosen, other)
@@ -198,14 +213,15 @@ def masked(condition: jax.Array, tree: Tree) -> Tree:
 
 
 def finite_part(tree: Tree) -> Tree:
-    return jax.tree.map(lambda leaf: masked(jnp.isfinite(leaf), leaf), tree)
+    return jax.tree.map(lambda leaf: masked(xp.isfinite(leaf), leaf), tree)
 
 
 def zero_rows(count: int, tree: Tree) -> Tree:
     """A stack of `count` zero trees, sharded like `tree`."""
-    return jax.tree.map(lambda leaf: lax.broadcast(jnp.zeros_like(leaf), (count,)), tree)
+    return jax.tree.map(lambda leaf: lax.broadcast(xp.zeros_like(leaf), (count,)), tree)
 
 
+@with_numpy_twin(lambda *factors: None)
 def full_precision(*factors: jax.Array) -> lax.PrecisionLike:
     """The `precision` of a product that rounds no factor.
 
@@ -218,40 +234,60 @@ def full_precision(*factors: jax.Array) -> lax.PrecisionLike:
     return lax.DotAlgorithmPreset.F32_F32_F32 if has_algorithm else lax.Precision.HIGHEST
 
 
+def _plain_projection(rows: Tree, tree: Tree) -> Any:
+    products = jax.tree.map(lambda stack, leaf: np.tensordot(stack, leaf, leaf.ndim), rows, tree)
+    return sum(jax.tree.leaves(products))
+
+
+def _plain_combination(coefficients: np.ndarray, rows: Tree) -> Tree:
+    return jax.tree.map(lambda stack: np.tensordot(coefficients, stack, 1), rows)
+
+
+@with_numpy_twin(_plain_projection)
 def project(rows: Tree, tree: Tree) -> jax.Array:
     """The inner product of each row of a stack with `tree`, which must have a leaf."""
 
     def on_leaf(stack: jax.Array, leaf: jax.Array) -> jax.Array:
         if leaf.size < _SHORTEST_MATRIX_PRODUCT or is_explicitly_sharded(leaf):
-            return jnp.sum(stack * leaf[None], axis=tuple(range(1, stack.ndim)))
-        return jnp.tensordot(stack, leaf, leaf.ndim, precision=full_precision(stack, leaf))
+            return xp.sum(stack * leaf[None], axis=tuple(range(1, stack.ndim)))
+        return xp.tensordot(stack, leaf, leaf.ndim, precision=full_precision(stack, leaf))
 
     return functools.reduce(lax.add, jax.tree.leaves(jax.tree.map(on_leaf, rows, tree)))
 
 
+@with_numpy_twin(_plain_combination)
 def combine(coefficients: jax.Array, rows: Tree) -> Tree:
     """The linear combination of a stack's rows."""
 
     def on_leaf(stack: jax.Array) -> jax.Array:
         if stack.size < _SHORTEST_MATRIX_PRODUCT * len(stack):
-            return jnp.sum(stack * jnp.expand_dims(coefficients, range(1, stack.ndim)), axis=0)
-        return jnp.tensordot(coefficients, stack, 1, precision=full_precision(coefficients, stack))
+            return xp.sum(stack * xp.expand_dims(coefficients, range(1, stack.ndim)), axis=0)
+        return xp.tensordot(coefficients, stack, 1, precision=full_precision(coefficients, stack))
 
     return jax.tree.map(on_leaf, rows)
 
 
 def scale_rows(factors: jax.Array, rows: Tree) -> Tree:
-    return jax.tree.map(lambda stack: stack * jnp.expand_dims(factors, range(1, stack.ndim)), rows)
+    return jax.tree.map(lambda stack: stack * xp.expand_dims(factors, range(1, stack.ndim)), rows)
 
 
 def pseudorandom(like: jax.Array, seed: jax.Array) -> jax.Array:
     """Numbers of either sign and magnitudes from 0.5 to 1.5, by an integer hash of the index."""
-    index = lax.iota(np.uint32, like.size).reshape(like.shape) + jnp.zeros_like(like, np.uint32)
+    index = lax.iota(np.uint32, like.size).reshape(like.shape) + xp.zeros_like(like, np.uint32)
     words = index + seed.astype(np.uint32) * np.uint32(0x9E3779B9)
     for _ in range(2):
         words = (words ^ (words >> 16)) * 0x45D9F3B
     uniform = (words >> 8).astype(like.dtype) * 2.0**-23 - 1
-    return jnp.where(uniform < 0, uniform - 0.5, uniform + 0.5)
+    return xp.where(uniform < 0, uniform - 0.5, uniform + 0.5)
+
+
+def with_entries(array: jax.Array, index: Any, entries: Any) -> jax.Array:
+    """A copy with `array[index] = entries`."""
+    if isinstance(array, jax.Array):
+        return array.at[index].set(entries)
+    copy = array.copy()
+    copy[index] = entries
+    return copy
 
 
 def set_row(rows: Tree, index: jax.Array, tree: Tree) -> Tree:

@@ -1,25 +1,24 @@
 """The pure core of every solve: it names the next point, and takes in the evaluation there.
 
-It never calls the objective. `loop.py` runs it in compiled code, and `_solvers/host` from Python.
+It never calls the objective: `loop.py` does.
 """
 
 import functools
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 
 from jaxbox._box import geometry
 from jaxbox._core import control, trees
+from jaxbox._core.arrays import xp
 from jaxbox._core.packing import Packed
-from jaxbox._driver.endings import lengths
 from jaxbox._driver.endings.ending import Ending
-from jaxbox._driver.reporting.history import Record
-from jaxbox._driver.reporting.result import Result, Status
+from jaxbox._driver.reports.history import Record
+from jaxbox._driver.reports.result import Result, Status
 from jaxbox._driver.run import RUNNING, Run, Setting, new_run
 from jaxbox._driver.stepper import Stepper, with_extra_args
 from jaxbox._driver.trial import Evaluation, Trial, compared, is_best
-from jaxbox._methods.protocol import Linearisation, find_verdict, nodes_of
+from jaxbox._methods.protocol import Remarks, find_verdict, nodes_of
 
 _STILL, _NULL, _MOVES, _LANDS, _OVERFLOWS = range(5)
 
@@ -31,13 +30,10 @@ class Core(NamedTuple):
     def begin(self, x0: Packed, history: Record | None = None, noisy: Any = False) -> Run:
         return new_run(x0, self.stepper.init(x0), self.ending.blank_test(x0), history, noisy)
 
-    def next_point(self, run: Run) -> Packed:
-        return self.ending.next_point(run)
-
     def advance(self, run: Run, evaluation: Evaluation) -> Run:
-        """Takes in the evaluation at `next_point`."""
+        """Takes in the evaluation at `run.next_x`."""
         is_probe = self.ending.is_probing(run)
-        trial = compared(evaluation, run, is_probe, self.ending.setting)
+        trial = compared(evaluation, run, self.ending.setting)
         run = control.unless(is_probe, lambda run: self._stepped(run, trial, evaluation), run)
         run = self.ending.after_evaluation(run, trial)
         return run._replace(num_steps=run.num_steps + 1, num_grads=run.num_grads + 1)
@@ -65,8 +61,6 @@ class Core(NamedTuple):
             ((effect == _OVERFLOWS) & accepted & ~run.is_new, Status.STALLED),
             (~trial.is_defined & ~pace.survives_non_finite(run), Status.NON_FINITE),
         )
-        if (guesses := stepper.scales(method)) is not None:
-            run = lengths.with_guesses(run, guesses, accepted, setting)
         num_grads = run.num_grads + stepper.own_gradients(method)
         run = run._replace(next_x=next_x, method=method, num_grads=num_grads, status=status)
         trial = trial._replace(is_best=is_best(run, trial, pace.prefers(run, trial)))
@@ -77,14 +71,14 @@ class Core(NamedTuple):
         best = run.best._replace(objective=value)
         final = self.ending.final(run._replace(best=best), x0)
         status = control.first_that_holds(
-            final.status, *faults, (final.status == RUNNING, Status.MAX_STEPS)
+            final.status, *faults, (final.status < 0, Status.MAX_STEPS)
         )
         finding = final.monitor.finding
         result = Result(
             x=best.x,
             value=value,
             grad=best.gradient,
-            criticality=jnp.where(status == Status.INVALID_BOUNDS.value, jnp.nan, best.criticality),
+            criticality=xp.where(status == Status.INVALID_BOUNDS.value, xp.nan, best.criticality),
             status=status,
             success=status == Status.SUCCESS.value,
             num_steps=run.num_steps,
@@ -92,13 +86,13 @@ class Core(NamedTuple):
             state=run,
             aux=None,
             history=run.history.as_history() if run.history else None,
-        )._with(
             _stationary=finding.is_stationary,
             _sides=geometry.sides(best.x, self.ending.setting.box),
             _at_kink=finding.is_at_kink,
             _flat=finding.flat,
+            _blur=finding.blur,
             _partial=finding.is_partial & finding.is_stationary,
-            _undefined=next((node.undefined for node in nodes_of(Linearisation, run.method)), None),
+            _undefined=next((node.undefined for node in nodes_of(Remarks, run.method)), None),
         )
         return self.ending.completed(result, run)
 
@@ -106,7 +100,7 @@ class Core(NamedTuple):
 def _largest_effect(step: Packed, x: Packed, next_x: Packed, setting: Setting) -> jax.Array:
     """The most that the step does to any variable, from `_STILL` to `_OVERFLOWS`."""
     box, layout, _ = setting
-    far = geometry.is_far_out(x, box, float(jnp.finfo(layout.dtype).max) ** 0.5)
+    far = geometry.is_far_out(x, box, float(xp.finfo(layout.dtype).max) ** 0.5)
 
     def effect(s: Any, new: Any, moves: Any, is_far: Any, low: Any, high: Any) -> jax.Array:
         lands = moves & ((new == low) | (new == high))

@@ -21,7 +21,8 @@ from jaxbox._core.refusal import refused
 from jaxbox._core.tracing import can_trace, closure_converted, hessian_product, pulled_back
 from jaxbox._core.types import Key, Tree
 from jaxbox._driver.objective import Objective, directional
-from jaxbox._driver.reporting.result import Result, is_sound
+from jaxbox._driver.reports.result import Result, is_sound
+from jaxbox._finish.model import is_held
 from jaxbox._linalg import symmetric
 from jaxbox._linalg.symmetric import Matvec, SymmetricSolver
 
@@ -62,8 +63,8 @@ def _active(
     )
 
     def crosses(active: Any, distance: Any, g: Any, step: Any, curvature: Any) -> jax.Array:
-        length = jnp.where(jnp.isnan(step), jnp.abs(g) / curvature, -jnp.sign(g) * step)
-        return active | (length > distance)
+        alone = is_held(g, distance, jnp.sqrt(curvature), 0)
+        return active | jnp.where(jnp.isnan(step), alone, -jnp.sign(g) * step > distance)
 
     def widened(carry: tuple[Tree, jax.Array]) -> tuple[Tree, jax.Array]:
         active, solver = carry[0], solver_for(carry[0])
@@ -202,4 +203,4 @@ def in_a_box(result: Result, objective: Objective, box: Box, key: Key) -> Result
     """The packed result of a solve with bounds alone, with its derivatives."""
     outputs = Outputs(result.x, result.value, result.grad, result.aux)
     x, value, grad, aux = differentiable(outputs, objective, box, key, is_sound(result.status))
-    return result._replace(x=x, value=value, grad=grad, aux=aux)
+    return result.replace(x=x, value=value, grad=grad, aux=aux)

@@ -1,23 +1,25 @@
-"""The compiled driver: a `while_loop` that evaluates the objective wherever the core asks."""
+"""The driver: a `while_loop` that evaluates the objective wherever the core asks."""
 
 import dataclasses
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
 from jaxbox._box import geometry
 from jaxbox._core import control, trees
+from jaxbox._core.arrays import xp
 from jaxbox._core.packing import Packed
 from jaxbox._core.types import Key
 from jaxbox._driver.core import Core
+from jaxbox._driver.endings.handover import Handover
+from jaxbox._driver.endings.pace import Descent
 from jaxbox._driver.objective import GRADIENT, REPORT, Objective, key_for
-from jaxbox._driver.reporting import history
-from jaxbox._driver.reporting.progress import Progress
-from jaxbox._driver.reporting.result import Status
-from jaxbox._driver.reporting.watcher import Watcher
+from jaxbox._driver.reports import history
+from jaxbox._driver.reports.progress import Progress
+from jaxbox._driver.reports.result import Status
+from jaxbox._driver.reports.watcher import Watcher
 from jaxbox._driver.resume import reopened
-from jaxbox._driver.run import RUNNING, Run, Sample
+from jaxbox._driver.run import DUE, RUNNING, Run, Sample
 from jaxbox._driver.values import ceiling_above
 
 
@@ -38,19 +40,49 @@ class Loop:
 
     def turn(self, run: Run, wants_values: Any = False) -> Run:
         """One evaluation and one step. `wants_values` asks for f, even though it costs extra."""
-        x, box = self.core.next_point(run), self.core.ending.setting.box
+        x, box = run.next_x, self.core.ending.setting.box
         evaluation = self.objective.evaluate(x, box, self.key, run.num_steps + 1)
         if self._values_cost_extra:
             value = control.cond(wants_values, lambda: self._value_at(x), lambda: evaluation.value)
             evaluation = evaluation._replace(value=value, has_value=wants_values)
-        if self.is_guarded:
+        if evaluation.is_noisy:  # A noisy value is no ground for refusing a point.
+            run = run._replace(noisy=xp.bool(True), ceiling=xp.finfo(run.ceiling.dtype).max)
+        elif self.is_guarded:
             at_start, ceiling = run.is_new & evaluation.has_value, run.ceiling
-            ceiling = jnp.where(at_start, ceiling_above(evaluation.value), ceiling)
+            ceiling = xp.where(at_start, ceiling_above(evaluation.value), ceiling)
             run = run._replace(ceiling=ceiling)
         return self._reported(self.core.advance(run, evaluation), self.goes_on(run))
 
     def _iterate(self, run: Run, wants_values: Any = False) -> Run:
-        return self.while_loop(self.goes_on, lambda run: self.turn(run, wants_values), run)
+        """Descends, and examines the point at which the descent stops, until that ends the run."""
+        descend = lambda run: self.while_loop(
+            self.goes_on, lambda r: self.turn(r, wants_values), run
+        )
+        if self.core.ending.has_probes:
+            return descend(run)
+        is_due = lambda run: (run.status == DUE) & (run.num_steps < self.last_step)
+
+        # The finish spends gradients from the same budget as the steps.
+        origin, spent = run.best.x, run.num_grads - run.num_steps
+
+        def one_round(run: Run) -> Run:
+            run = descend(run)
+            return self._examined(
+                is_due(run), run, origin, self.last_step - (run.num_grads - spent)
+            )
+
+        return control.while_loop(lambda run: self.goes_on(run) | is_due(run), one_round, run)
+
+    def _examined(self, is_due: jax.Array, run: Run, origin: Packed, budget: jax.Array) -> Run:
+        """If the finish hands back to a descent method, that sets out anew."""
+        ending = self.core.ending
+        examine = lambda run: ending.examined(run, self.key, origin, budget)
+        new = control.when(is_due, examine, run._replace(method=None, history=None))
+        method = run.method
+        if isinstance(ending.pace, Descent) and isinstance(ending, Handover):
+            anew = lambda _: self.core.stepper.init(new.next_x)
+            method = control.when(new.monitor.outcome == RUNNING, anew, method)
+        return new._replace(method=method, history=run.history)
 
     def finish(self, run: Run) -> Run:
         run = self._iterate_below_start(run) if self._values_cost_extra else self._iterate(run)
@@ -86,26 +118,26 @@ class Loop:
         If the end is higher, solves again from the start, and evaluates f at every step.
         """
         start = run.best.x
-        ceiling = jnp.where(run.is_new, ceiling_above(self._value_at(start)), run.ceiling)
+        ceiling = xp.where(run.is_new, ceiling_above(self._value_at(start)), run.ceiling)
 
         def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             run, is_second, _, last_step = carry
             run = dataclasses.replace(self, last_step=last_step)._iterate(run, is_second)
             run = stopped_if(last_step < self.last_step, run)
             value = self._value_at(run.best.x)
-            again = ~is_second & ~(jnp.isfinite(value) & (value <= ceiling))
+            again = ~is_second & ~(xp.isfinite(value) & (value <= ceiling))
             anew = self._restarted(run, start)
             run = run._replace(best=run.best._replace(objective=value))
             # A run that was told to stop only evaluates the start again.
-            last_step = jnp.where(run.status == Status.STOPPED.value, run.num_steps - 1, last_step)
-            return trees.select(again, anew, run), jnp.bool(True), again, last_step
+            last_step = xp.where(run.status == Status.STOPPED.value, run.num_steps - 1, last_step)
+            return trees.select(again, anew, run), xp.bool(True), again, last_step
 
-        first = (run._replace(ceiling=ceiling), jnp.bool(False), jnp.bool(True), self.last_step)
+        first = (run._replace(ceiling=ceiling), xp.bool(False), xp.bool(True), self.last_step)
         return control.while_loop(lambda carry: carry[2], attempt, first)[0]
 
     def _restarted(self, run: Run, x: Packed) -> Run:
         """A new run from `x` that keeps the counts. With no step left, it only evaluates `x`."""
-        num_steps = jnp.minimum(run.num_steps, self.last_step - 1)
+        num_steps = xp.minimum(run.num_steps, self.last_step - 1)
         anew = self.core.begin(x, run.history, self.objective.noisy_gradient)
         return anew._replace(num_steps=num_steps, num_grads=run.num_grads)
 
@@ -120,18 +152,18 @@ class Loop:
         best = self.core.ending.revisited(run, best, evaluation)
         # What the method has learnt of one problem would mislead it on another.
         is_same = objective.is_unchanged(run.best, best)
-        goes_on = (run.noisy | is_same) & (best.criticality < jnp.inf)
+        goes_on = (run.noisy | is_same) & (best.criticality < xp.inf)
         run = reopened(run, best, is_same, self.core.ending, self.is_guarded)
         return trees.select(goes_on, run, self._restarted(run, x))
 
     def value_and_aux(self, best: Sample) -> tuple[jax.Array, Any]:
         is_free = self.objective.gradient_brings_value
-        if (is_free or self._values_cost_extra) and not self.objective.functions.has_aux:
+        if (is_free or self._values_cost_extra) and not self.objective.has_aux:
             return best.objective, None
         key = key_for(self.key, best.draw, GRADIENT if is_free else REPORT)
         return self.objective.value(best.x, key)
 
 
 def stopped_if(asked: jax.Array, run: Run) -> Run:
-    stops = asked & (run.status == RUNNING)
+    stops = asked & (run.status < 0)
     return run._replace(status=control.first_that_holds(run.status, (stops, Status.STOPPED)))

@@ -15,9 +15,11 @@ from jaxbox._core import trees
 from jaxbox._core.packing import Layout, Packed
 from jaxbox._core.tracing import calls_out, reads_last_input
 from jaxbox._core.types import Key, Tree
+from jaxbox._driver import oracles
 from jaxbox._driver.functions import Functions
 from jaxbox._driver.run import Sample
 from jaxbox._driver.trial import Evaluation
+from jaxbox._finish.finish import End, Start
 
 GRADIENT, _VALUE, _METHOD, REPORT = range(4)
 """The purposes for which one step may need a random key."""
@@ -65,6 +67,18 @@ class Objective:
     def gradient_brings_value(self) -> bool:
         return self.functions.grad_fn is None
 
+    @property
+    def has_exact_values(self) -> bool:
+        return self.has_value and not self.noisy_value
+
+    @property
+    def is_bounded_below(self) -> bool:
+        return False
+
+    @property
+    def has_jacobian(self) -> bool:
+        return False
+
     def _is_noisy(self, function: Any, outputs: slice) -> bool:
         if not self.keyed or function is None or (jaxpr := function.func.jaxpr) is None:
             return self.keyed and function is not None
@@ -105,6 +119,13 @@ class Objective:
             grads = self.functions.grad_fn(params, key)
         return value, self.layout.pack(grads)
 
+    def sure_gradient(self, x: Packed, box: Box, key: Key) -> tuple[jax.Array, Packed]:
+        """As `evaluate` finds it, which may succeed where `gradient` gives NaN."""
+        return self.gradient(x, key)
+
+    def finish(self, start: Start, key: Key) -> End:
+        return oracles.finish(self, start, key)
+
     def evaluate(self, x: Packed, box: Box, key: Key, step: jax.Array) -> Evaluation:
         """The evaluation at `x`. The method gets `grad_fn`, or values if it refuses that."""
         value, gradient = self.gradient(x, key_for(key, step, GRADIENT))
@@ -122,7 +143,7 @@ class Objective:
         """Whether two noise-free evaluations of one point agree, with ample room for rounding."""
         old, new = trees.finite_part((before.gradient, now.gradient))
         agree = trees.norm(optax.tree.sub(new, old)) <= trees.norm(new) / 2
-        return agree & (jnp.abs(now.criticality - before.criticality) <= now.criticality / 2)
+        return agree & (abs(now.criticality - before.criticality) <= now.criticality / 2)
 
     def _for_methods(self, box: Box, key: Key) -> tuple[Callable[[Tree], Any], ...]:
         """`value_fn` and `grad_fn` of trees, which a method may call anywhere, since they clip."""

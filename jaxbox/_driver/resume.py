@@ -1,36 +1,35 @@
 """Going on from an earlier result's state, whose data, bounds or tolerance may have changed."""
 
 import jax
-import jax.numpy as jnp
 
 from jaxbox._box import geometry
 from jaxbox._core import trees
+from jaxbox._core.arrays import xp
 from jaxbox._driver import values
 from jaxbox._driver.endings.ending import Ending
-from jaxbox._driver.reporting.result import Status
-from jaxbox._driver.run import RUNNING, Run, Sample
+from jaxbox._driver.reports.result import Status
+from jaxbox._driver.run import DUE, RUNNING, Run, Sample
 
 
 def reopened(run: Run, best: Sample, is_same: jax.Array, ending: Ending, is_guarded: bool) -> Run:
     """The run with its best point evaluated anew. It stays finished only if still a success."""
     same_value, old = values.are_equal(run.best.objective, best.objective), run.monitor
-    kept = lambda value: jnp.where(same_value, value, best.objective)
-    ceiling = values.ceiling_above(jnp.where(is_guarded, best.objective, jnp.nan))
+    kept = lambda value: xp.where(same_value, value, best.objective)
+    ceiling = values.ceiling_above(xp.where(is_guarded, best.objective, xp.nan))
     run = run._replace(
         next_x=geometry.clip(run.next_x, ending.setting.box),
         best=best,
-        ceiling=jnp.where(same_value & is_guarded, run.ceiling, ceiling),
+        ceiling=xp.where(same_value & is_guarded, run.ceiling, ceiling),
         num_grads=run.num_grads + 1,
         values=run.values._replace(level=kept(run.values.level)),
     ).with_monitor(finding=old.finding._replace(is_stationary=old.finding.is_stationary & is_same))
 
     is_done = (run.status == Status.SUCCESS.value) & ending.is_solution(run)
-    afresh = lambda count: trees.masked((run.status == RUNNING) | is_done, count)
-    status = jnp.where(is_done, run.status, RUNNING)
+    afresh = lambda count: trees.masked((run.status < 0) | is_done, count)
+    status = xp.where(is_done | (run.status == DUE), run.status, RUNNING)
     return run._replace(status=status, idleness=afresh(run.idleness)).with_monitor(
         last_value=kept(old.last_value),
-        retries=afresh(old.retries),
+        futile=afresh(old.futile),
         quiet_steps=afresh(old.quiet_steps),
-        creeping_steps=afresh(old.creeping_steps),
-        finding=jax.tree.map(lambda flag: flag & is_done, old.finding),
+        finding=trees.masked(is_done, old.finding),
     )

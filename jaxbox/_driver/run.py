@@ -4,16 +4,21 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
 from jaxbox._box.bounds import Box
+from jaxbox._box.geometry import at_least, at_most
 from jaxbox._core import trees
+from jaxbox._core.arrays import xp
 from jaxbox._core.packing import Layout, Packed
 from jaxbox._core.types import Tree
-from jaxbox._driver.reporting.history import Record
+from jaxbox._driver.reports.history import Record
 from jaxbox._driver.stepper import Stepper
 
-RUNNING = -1
+RUNNING, DUE, UNDECIDED = -1, -2, -3
+"""Besides a `Status`: the method goes on; it waits to be examined; no finish has set `next_x`."""
+MAGNITUDE_PER_STEP = 1 / 30
+"""The magnitude of a variable near zero. It is small, since the run may have come from afar."""
 
 
 class Setting(NamedTuple):
@@ -48,46 +53,37 @@ class Values(NamedTuple):
 
 
 class Finding(NamedTuple):
-    """What the last test made of the best point."""
+    """What the last examination made of the best point."""
 
     is_stationary: jax.Array
     is_at_kink: jax.Array
-    """Whether short moves change the gradient by about its own size."""
     flat: Packed
     """`Result.undetermined`."""
     is_partial: Any = None
-    """Whether the test saw only a part of the Hessian. None only in a pickle of format 3."""
+    """Whether SQP's probes saw only a part of the Hessian. None only in a pickle of format 3."""
+    blur: Any = None
+    """How far the finish may have left each variable from the minimum. None in an earlier pickle."""
 
 
-class Monitor(NamedTuple):
+class Headway(NamedTuple):
     """Whether the run is still getting anywhere."""
 
-    step_sizes: Packed
-    """Each variable's longest step, until a test finds a length that suits the point better."""
+    longest_steps: Packed
     last_criticality: jax.Array
     """The scaled criticality at the last progress."""
     last_value: jax.Array
     quiet_steps: jax.Array
     """The steps since the last progress."""
     waited_steps: jax.Array
-    """The steps since the last test."""
-    motion: jax.Array
-    """The longest relative step since the last progress or test."""
-    tests: jax.Array
-    retries: jax.Array
-    """The tests since the last progress that found the method stuck."""
-    creeping_steps: jax.Array
-    """The steps for which the run has only wandered, or crept along a flat direction."""
-    prediction: jax.Array
-    """The largest decrease that a long Newton step predicted, since values last resolved one.
-
-    In least squares, the largest predicted norm of the residuals by which a nudge was sized.
-    """
+    """The steps since the last examination."""
+    examinations: jax.Array
+    futile: jax.Array
+    """Those in a row between which the run has not clearly gained."""
+    examined_value: jax.Array
+    """The value at the last of them."""
+    outcome: jax.Array
+    """The status that the finish has found for `next_x`."""
     finding: Finding
-    longest_steps: Any = None
-    """Each variable's longest step. This and the next are None only in a pickle of format 3."""
-    void_tests: Any = None
-    """The tests that had no verdict, since their lengths did not suit the point."""
 
 
 class Run(NamedTuple):
@@ -110,9 +106,9 @@ class Run(NamedTuple):
     noisy: jax.Array
     """Whether two gradients at one point differ."""
     values: Values
-    monitor: Monitor
+    monitor: Headway
     test: Any
-    """The state that the ending keeps for its probes, or None."""
+    """The state of SQP's probes, or None."""
 
     @property
     def is_new(self) -> jax.Array:
@@ -123,30 +119,52 @@ class Run(NamedTuple):
         return self._replace(monitor=self.monitor._replace(**changes))
 
 
-def new_monitor(x: Packed, value: jax.Array) -> Monitor:
-    no, zero, count = jnp.zeros((), bool), jnp.zeros_like(value), jnp.int32(0)
-    zeros, largest = jax.tree.map(jnp.zeros_like, x), zero + jnp.finfo(value.dtype).max
-    finding = Finding(no, no, jax.tree.map(lambda block: jnp.zeros_like(block, bool), x), no)
-    counts = count, count, zero, count, count, count
-    return Monitor(zeros, largest, value, *counts, zero, finding, zeros, count)
+def new_monitor(x: Packed, value: jax.Array) -> Headway:
+    no, count = xp.zeros((), bool), xp.int32(0)
+    largest = xp.full_like(value, xp.finfo(value.dtype).max)
+    finding = Finding(no, no, trees.zeros_like(x, np.dtype(bool)), no, trees.zeros_like(x))
+    counts = count, count, count, count
+    return Headway(
+        trees.zeros_like(x), largest, value, *counts, largest, xp.int32(UNDECIDED), finding
+    )
+
+
+def _step_sizes(run: Run, setting: Setting) -> Packed:
+    """Each variable's `x_scale` if that is given, and else its longest step."""
+    given = lambda size, scale: xp.where(scale > 0, scale, size)
+    sizes = run.monitor.longest_steps
+    return sizes if setting.scale is None else jax.tree.map(given, sizes, setting.scale)
+
+
+def magnitudes(run: Run, setting: Setting) -> Packed:
+    """What each variable's step is long or short against: |x|, or near zero a share of its steps."""
+    magnitude = lambda x, step: at_least(xp.abs(x), step * MAGNITUDE_PER_STEP)
+    return jax.tree.map(magnitude, run.best.x, _step_sizes(run, setting))
+
+
+def widths(run: Run, setting: Setting) -> Packed:
+    """The same, but less for a variable far from zero that moves little, like a peak's position."""
+    least = 2 * setting.layout.coarsest_eps ** (1 / 3)
+    width = lambda size, step: at_most(size, at_least(step / MAGNITUDE_PER_STEP, least * size))
+    return jax.tree.map(width, magnitudes(run, setting), _step_sizes(run, setting))
 
 
 def new_run(x0: Packed, method: Any, test: Any, history: Record | None, noisy: Any) -> Run:
     dtype = trees.working_dtype(x0)
-    unknown = jnp.full((), jnp.nan, dtype)
+    unknown = xp.full((), xp.nan, dtype)
     return Run(
         next_x=x0,
         method=method,
-        best=Sample(x0, jax.tree.map(jnp.zeros_like, x0), unknown, unknown, jnp.int32(-1)),
-        ceiling=jnp.full((), jnp.finfo(dtype).max, dtype),
-        num_steps=jnp.int32(-1),
-        num_grads=jnp.int32(0),
-        idleness=jnp.int32(0),
-        met_non_finite=jnp.zeros((), bool),
-        status=jnp.int32(RUNNING),
+        best=Sample(x0, jax.tree.map(xp.zeros_like, x0), unknown, unknown, xp.int32(-1)),
+        ceiling=xp.full((), xp.finfo(dtype).max, dtype),
+        num_steps=xp.int32(-1),
+        num_grads=xp.int32(0),
+        idleness=xp.int32(0),
+        met_non_finite=xp.zeros((), bool),
+        status=xp.int32(RUNNING),
         history=history,
-        noisy=jnp.asarray(noisy, bool),
-        values=Values(unknown, jnp.zeros_like(unknown)),
+        noisy=xp.asarray(noisy, bool),
+        values=Values(unknown, xp.zeros_like(unknown)),
         monitor=new_monitor(x0, unknown),
         test=test,
     )
@@ -165,11 +183,11 @@ def exported(run: Run, x: Tree, stepper: Stepper, change: Callable[[Tree], Tree]
 
     A value that was never computed becomes the largest float, since `debug_nans` refuses NaN.
     """
-    run = _with_values(run, lambda v: jnp.where(jnp.isnan(v), jnp.finfo(v.dtype).max, v))
+    run = _with_values(run, lambda v: xp.where(xp.isnan(v), xp.finfo(v.dtype).max, v))
     return run._replace(best=run.best._replace(x=x), method=stepper.convert(run.method, change))
 
 
 def imported(run: Run, stepper: Stepper, layout: Layout) -> Run:
-    run = _with_values(run, lambda v: jnp.where(v == jnp.finfo(v.dtype).max, jnp.nan, v))
+    run = _with_values(run, lambda v: xp.where(v == xp.finfo(v.dtype).max, xp.nan, v))
     best = run.best._replace(x=layout.pack(run.best.x))
     return run._replace(best=best, method=stepper.convert(run.method, layout.pack))

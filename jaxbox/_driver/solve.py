@@ -5,29 +5,32 @@ import functools
 from typing import Any, Protocol
 
 import jax
-import jax.numpy as jnp
 import optax
-from jax import lax
 
 from jaxbox._box import bounds, geometry
 from jaxbox._box.bounds import Box, SharedBox
 from jaxbox._compile.forms import Form
 from jaxbox._core import control, meshes, trees
+from jaxbox._core.arrays import lax, with_numpy_twin, xp
 from jaxbox._core.packing import Packed
 from jaxbox._core.types import Key, Tree
 from jaxbox._driver.batching import lanes
 from jaxbox._driver.core import Core
 from jaxbox._driver.endings.ending import Ending
+from jaxbox._driver.endings.handover import Handover
 from jaxbox._driver.endings.pace import Descent, Gradual, Pace
+from jaxbox._driver.endings.tolerance import Tolerance
 from jaxbox._driver.loop import Loop
 from jaxbox._driver.objective import GRADIENT, Objective, key_for
-from jaxbox._driver.reporting import history
-from jaxbox._driver.reporting.progress import Progress
-from jaxbox._driver.reporting.result import Result, Status
-from jaxbox._driver.reporting.watcher import Watcher
+from jaxbox._driver.reports import history
+from jaxbox._driver.reports.progress import Progress
+from jaxbox._driver.reports.result import Result, Status
+from jaxbox._driver.reports.watcher import Watcher
 from jaxbox._driver.run import Run, Setting, exported, imported
 from jaxbox._driver.stepper import stepper_for
 from jaxbox._methods.protocol import find_verdict
+
+shapes_of = with_numpy_twin(lambda function, x: function(x))(jax.eval_shape)
 
 
 @jax.tree_util.register_dataclass
@@ -68,6 +71,15 @@ class Solver(Protocol):
         """The packed result, as a differentiable function of the objective's data and the box."""
 
 
+def usual_ending(setting: Setting, pace: Pace, objective: Objective, tol: Any) -> Ending:
+    """That of every solver without constraints."""
+    return (
+        Handover(setting, pace, objective)
+        if tol is None
+        else Tolerance(setting, pace, objective, tol)
+    )
+
+
 class Solve:
     """A solve: `packed_result` iterates, and `unpacked` adds trees and derivatives."""
 
@@ -78,14 +90,14 @@ class Solve:
 
         # In an invalid box only the start is evaluated, as if there were no bounds.
         self._is_valid = bounds.is_valid(self._box)
-        side = lambda side, end: jax.tree.map(lambda b: jnp.where(self._is_valid, b, end), side)
-        usable = Box(side(self._box.lower, -jnp.inf), side(self._box.upper, jnp.inf))
+        side = lambda side, end: jax.tree.map(lambda b: xp.where(self._is_valid, b, end), side)
+        usable = Box(side(self._box.lower, -xp.inf), side(self._box.upper, xp.inf))
         scale = None if options.scale is None else layout.pack(options.scale)
         stepper = stepper_for(method, x0, layout)
-        descends = find_verdict(jax.eval_shape(stepper.init, layout.pack(x0))) is not None
+        descends = find_verdict(shapes_of(stepper.init, layout.pack(x0))) is not None
         setting, pace = Setting(usable, layout, scale), Descent() if descends else Gradual()
         self._core = Core(stepper, solver.ending(setting, pace, objective, options.tol))
-        self._is_guarded = descends and objective.has_value and not objective.noisy_value
+        self._is_guarded = descends and objective.has_exact_values
 
     def _begin(self, x0: Packed, options: Options) -> Run:
         dtype = self._objective.layout.dtype
@@ -115,9 +127,9 @@ class Solve:
             if resumes
             else self._begin(x0, options)
         )
-        budget = trees.masked(self._is_valid & has_start, jnp.maximum(options.max_steps, 0))
-        taken = jnp.maximum(run.num_steps, 0)
-        return run, taken + jnp.minimum(budget, jnp.iinfo(jnp.int32).max - 1 - taken)
+        budget = trees.masked(self._is_valid & has_start, xp.maximum(options.max_steps, 0))
+        taken = xp.maximum(run.num_steps, 0)
+        return run, taken + xp.minimum(budget, xp.iinfo(xp.int32).max - 1 - taken)
 
     def loop(
         self,
@@ -139,21 +151,21 @@ class Solve:
     def closed(self, run: Run, x0: Packed, options: Options, value: jax.Array) -> Result:
         """The packed result of a run whose best point has this `value`."""
         x0, has_start = self._inside(x0, options)
-        is_defined = has_start & (jnp.isfinite(value) | (not self._objective.has_value))
+        is_defined = has_start & (xp.isfinite(value) | (not self._objective.has_value))
         faults = (~self._is_valid, Status.INVALID_BOUNDS), (~is_defined, Status.NON_FINITE)
         return self._core.result(run, x0, value, *faults)
 
-    def _run(self, x0: Packed, options: Options, while_loop: control.WhileLoop) -> Result:
+    def run(self, x0: Packed, options: Options, while_loop: control.WhileLoop) -> Result:
         run, last_step = self.opened(x0, options)
         loop = self.loop(options, last_step, while_loop)
         run = loop.finish(run if options.state is None else loop.resume(run))
         value, aux = loop.value_and_aux(run.best)
-        return self.closed(run, x0, options, value)._replace(aux=aux)
+        return self.closed(run, x0, options, value).replace(aux=aux)
 
     def packed_result(self, x0: Tree, options: Options) -> tuple[Result, Key]:
         """The first half: the result without derivatives, and the key of its gradient."""
         objective, functions = self._objective, self._objective.functions
-        run = functools.partial(self._run, objective.layout.pack(x0), options)
+        run = functools.partial(self.run, objective.layout.pack(x0), options)
         if None in functions.programs:
             result = run(control.while_loop)
         else:
@@ -172,4 +184,4 @@ class Solve:
         as_tree = lambda packed: meshes.placed_like(layout.narrow(layout.export(packed)), self._x0)
         x, state = as_tree(result.x), result.state
         state = state and exported(state, lax.stop_gradient(x), self._core.stepper, layout.export)
-        return result._replace(x=x, grad=as_tree(result.grad), state=state)
+        return result.replace(x=x, grad=as_tree(result.grad), state=state)

@@ -6,11 +6,11 @@ from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 import jax
-import jax.numpy as jnp
 import optax
 
 from jaxbox._box.bounds import Box, resolve
 from jaxbox._core import trees
+from jaxbox._core.arrays import xp
 from jaxbox._core.packing import Layout, Packed
 from jaxbox._core.types import Tree
 from jaxbox._methods.protocol import (
@@ -43,7 +43,7 @@ def with_extra_args(update: Callable[..., Any], offers: Sequence[Callable[[], An
 
 
 class Stepper(Protocol):
-    """A method as the core calls it. The last four have defaults."""
+    """A method as the core calls it. The last three have defaults."""
 
     def init(self, x: Packed) -> Any: ...
 
@@ -55,10 +55,6 @@ class Stepper(Protocol):
     def convert(self, state: Any, change: Callable[[Tree], Tree]) -> Any:
         """Applies `change` to the fields that are packed in a solve, and trees outside one."""
         return state
-
-    def scales(self, state: Any) -> Packed | None:
-        """The method's guess at each variable's magnitude, if it has one."""
-        return None
 
     def pause(self, state: Any, stands: jax.Array) -> jax.Array | None:
         """The idleness that a zero step adds, −1 for another, or None if it never pauses."""
@@ -90,9 +86,6 @@ class RuleStepper(Stepper):
     def convert(self, state: Any, change: Callable[[Tree], Tree]) -> Any:
         return self.rule.convert(state, change)
 
-    def scales(self, state: Any) -> Packed | None:
-        return self.rule.scales(state)
-
 
 @dataclasses.dataclass(frozen=True)
 class TreeStepper(Stepper):
@@ -118,15 +111,19 @@ class TreeStepper(Stepper):
 
     def pause(self, state: Any, stands: jax.Array) -> jax.Array:
         gathers = sum(node.mini_step for node in nodes_of(optax.MultiStepsState, state)) > 0
-        return jnp.where(stands, jnp.where(gathers, 0, 1), -1).astype(jnp.int32)
+        return xp.where(stands, xp.where(gathers, 0, 1), -1).astype(xp.int32)
 
     def own_gradients(self, state: Any) -> Any:
         """Optax's zoom line search evaluates a gradient at each of its own steps."""
         infos = nodes_of(optax.ZoomLinesearchInfo, state)
-        return sum(jnp.asarray(info.num_linesearch_steps, jnp.int32) for info in infos)
+        return sum(xp.asarray(info.num_linesearch_steps, xp.int32) for info in infos)
 
 
-def stepper_for(method: optax.GradientTransformationExtraArgs, x0: Tree, layout: Layout) -> Stepper:
+def stepper_for(
+    method: optax.GradientTransformationExtraArgs | Stepper, x0: Tree, layout: Layout
+) -> Stepper:
+    if not isinstance(method, optax.GradientTransformation):
+        return method
     if not isinstance(method, BoundedMethod) or method.rule is None:
         return TreeStepper(method, layout)
     return RuleStepper(method.rule, resolve(*method.bounds, x0).packed(layout), layout)

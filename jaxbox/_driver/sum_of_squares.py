@@ -4,16 +4,17 @@ import dataclasses
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from jaxbox._box.bounds import Box
-from jaxbox._core import tracing, trees
+from jaxbox._core import tracing, trees, widening
 from jaxbox._core.packing import Layout, Packed, unravel
 from jaxbox._core.types import Key, Tree
 from jaxbox._driver import values
 from jaxbox._driver.objective import Objective
 from jaxbox._driver.run import Sample
 from jaxbox._driver.trial import Evaluation
-from jaxbox._linalg import jacobians
+from jaxbox._linalg import factors, jacobians
 from jaxbox._linalg.jacobians import Modes
 from jaxbox._methods.gauss_newton.losses import Loss
 from jaxbox._methods.gauss_newton.model import Residuals
@@ -59,6 +60,12 @@ class SumOfSquares(Objective):
         is_small = _is_small(size, jax.eval_shape(lambda x: residuals(x), x))
         return cls(functions, layout, False, modes, is_small or not modes.reverse)
 
+    is_bounded_below = True
+
+    @property
+    def has_jacobian(self) -> bool:
+        return self.is_dense
+
     @property
     def loss(self) -> Loss:
         assert self.functions.loss is not None
@@ -91,6 +98,27 @@ class SumOfSquares(Objective):
             return None
         product = tracing.operations(program) + _OVERHEAD_EACH * size + _OVERHEAD
         return size + (count + 2 * size) * size**2 / product
+
+    def _formed(self, x: Packed, box: Box) -> tuple[Packed, Packed]:
+        return jacobians.dense(lambda x: self.residuals(widening.tied(x)), x, self.modes, box)
+
+    def sure_gradient(self, x: Packed, box: Box, key: Key) -> tuple[jax.Array, Packed]:
+        return (
+            self._by_jacobian(x, *self._formed(x, box)) if self.is_dense else self.gradient(x, key)
+        )
+
+    def weighted(self, residuals: Packed, columns: Packed) -> Packed:
+        """As in SciPy, a robust loss weights J by its own curvature."""
+        if not self.loss.is_robust:
+            return columns
+        weights = self.loss.weights(residuals, float(jnp.finfo(self.layout.dtype).eps))
+        return jax.tree.map(lambda c, w: c * w[None], columns, weights)
+
+    def factor(self, x: Packed, box: Box) -> jax.Array:
+        """The R of J = QR."""
+        columns, peaks = jacobians.normalised(self.weighted(*self._formed(x, box)))
+        padded = jax.tree.map(lambda c: jnp.concatenate([c, jnp.zeros_like(c[:1])]), columns)
+        return factors.orthogonalised(padded)[1][:-1, :-1] * peaks[None]
 
     def evaluate(self, x: Packed, box: Box, key: Key, step: jax.Array) -> Evaluation:
         formed = jacobians.dense(self.residuals, x, self.modes, box) if self.is_dense else None

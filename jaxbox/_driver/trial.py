@@ -5,14 +5,13 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 
 from jaxbox._box import geometry
 from jaxbox._core import trees
+from jaxbox._core.arrays import xp
 from jaxbox._core.packing import Packed
 from jaxbox._driver import values
-from jaxbox._driver.endings import lengths
-from jaxbox._driver.run import Run, Sample, Setting, Values
+from jaxbox._driver.run import Run, Sample, Setting, Values, magnitudes
 from jaxbox._methods.protocol import Hints
 
 
@@ -27,6 +26,8 @@ class Evaluation(NamedTuple):
     """Each makes one set of keywords for the method's update. It gets the first that it accepts."""
     constraints: Any = None
     """What a constrained solver needs besides."""
+    is_noisy: bool = False
+    """Whether the caller has found that values do not repeat."""
 
 
 class Trial(NamedTuple):
@@ -58,36 +59,36 @@ class Trial(NamedTuple):
     """1 for a zero step, 0 if it accumulates gradients, else −1; None for jaxbox's methods."""
 
 
-def compared(evaluation: Evaluation, run: Run, is_probe: Any, setting: Setting) -> Trial:
+def compared(evaluation: Evaluation, run: Run, setting: Setting) -> Trial:
     (x, gradient, value, has_value, *_), best = evaluation, run.best
 
     def terms(x: Any, old_x: Any, g: Any, old_g: Any, distance: Any, size: Any) -> Any:
         s, moved = x - old_x, functools.partial(trees.masked, x != old_x)
-        length = jnp.abs(s)
+        length = xp.abs(s)
         return (
             geometry.chi_at(g, distance),
             geometry.chi_at(g, distance, size),
             moved(s * (g + old_g)),
-            moved(length * (jnp.abs(g) + jnp.abs(old_g))),
+            moved(length * (xp.abs(g) + xp.abs(old_g))),
             moved(length / size),
         )
 
     distances = geometry.distance_to_bound(gradient, x, setting.box)
-    inputs = (x, best.x, gradient, best.gradient, distances, lengths.magnitudes(run, setting))
+    inputs = (x, best.x, gradient, best.gradient, distances, magnitudes(run, setting))
     chi, *sums, shares = trees.unzip(jax.tree.map(terms, *inputs), x)
     *squares, scaled, rise, gross_rise, distance = trees.totals(
         [*trees.scaled_squares(chi), *sums], [shares], dtype=setting.layout.dtype
     )
     criticality, shown, rise = trees.root_of(*squares), gradient, rise / 2
-    is_defined = criticality < jnp.inf
+    is_defined = criticality < xp.inf
     if has_value is not False:
-        is_finite = jnp.isfinite(value) if has_value is True else jnp.isfinite(value) | ~has_value
-        shown = jax.tree.map(lambda g: jnp.where(is_finite, g, jnp.nan), gradient)
+        is_finite = xp.isfinite(value) if has_value is True else xp.isfinite(value) | ~has_value
+        shown = jax.tree.map(lambda g: xp.where(is_finite, g, xp.nan), gradient)
         is_defined &= is_finite
 
-    # A test leaves `run.values.level` alone, so that the method sees its result as a fall.
-    known = values.lowered(run.values, best.objective, is_probe)
-    known, resolution = values.with_noise_seen(run, known, value, rise, gross_rise / 2, distance)
+    known, resolution = values.with_noise_seen(
+        run, run.values, value, rise, gross_rise / 2, distance
+    )
     sample = Sample(x, gradient, value, criticality, run.num_steps + 1)
     hints = values.hints(run, known, value, resolution, setting)
     measures = scaled, distance, rise, known, resolution

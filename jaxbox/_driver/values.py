@@ -3,9 +3,9 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
 from jaxbox._core import trees
+from jaxbox._core.arrays import xp
 from jaxbox._driver.run import Run, Setting, Values
 from jaxbox._methods.protocol import Hints
 
@@ -17,16 +17,16 @@ _SHARE_OF_VALUE, _SHARE_OF_GAIN = 1e-3, 1e-5
 
 
 def rounding_of(value: jax.Array) -> jax.Array:
-    return 16 * jnp.finfo(value.dtype).eps * jnp.abs(value)
+    return 16 * xp.finfo(value.dtype).eps * xp.abs(value)
 
 
 def are_equal(old: jax.Array, new: jax.Array) -> jax.Array:
-    return jnp.abs(new - old) <= rounding_of(new)
+    return xp.abs(new - old) <= rounding_of(new)
 
 
 def ceiling_above(value: jax.Array) -> jax.Array:
-    largest = jnp.finfo(value.dtype).max
-    return jnp.where(jnp.isfinite(value), jnp.minimum(value + rounding_of(value), largest), largest)
+    largest = xp.finfo(value.dtype).max
+    return xp.where(xp.isfinite(value), xp.minimum(value + rounding_of(value), largest), largest)
 
 
 def may_be_returned(run: Run, value: jax.Array) -> jax.Array:
@@ -37,7 +37,7 @@ def may_be_returned(run: Run, value: jax.Array) -> jax.Array:
 def clear_difference(run: Run) -> jax.Array:
     """A difference between two values that no noise in them is taken to explain."""
     level = run.values.level
-    return _SHARE_OF_VALUE * jnp.abs(level) + _SHARE_OF_GAIN * (run.ceiling - level)
+    return _SHARE_OF_VALUE * xp.abs(level) + _SHARE_OF_GAIN * (run.ceiling - level)
 
 
 def with_noise_seen(
@@ -49,12 +49,12 @@ def with_noise_seen(
     between two values that is not rounding or noise.
     """
     level, noise = known
-    mismatch = jnp.abs(value - run.best.objective - rise)
-    contradicts = (length <= _SHORT_STEP) & (mismatch > gross_rise / 2) & (mismatch < jnp.inf)
+    mismatch = xp.abs(value - run.best.objective - rise)
+    contradicts = (length <= _SHORT_STEP) & (mismatch > gross_rise / 2) & (mismatch < xp.inf)
     rounding, most = rounding_of(level), clear_difference(run)
-    margin = lambda noise: rounding + jnp.minimum(_NOISE_MARGIN * noise, most)
-    noise = jnp.where(value < level - margin(noise), _NOISE_DECAY * noise, noise)
-    noise = jnp.where(contradicts, jnp.maximum(noise, mismatch), noise)
+    margin = lambda noise: rounding + xp.minimum(_NOISE_MARGIN * noise, most)
+    noise = xp.where(value < level - margin(noise), _NOISE_DECAY * noise, noise)
+    noise = xp.where(contradicts, xp.maximum(noise, mismatch), noise)
     return Values(level, noise), margin(noise)
 
 
@@ -63,24 +63,15 @@ def hints(run: Run, known: Values, value: jax.Array, resolution: Any, setting: S
 
     Under noise only the start's value is a limit, since no direction is sure to descend.
     """
-    trusted = jnp.where(run.noisy, jnp.nan, value)
+    trusted = xp.where(run.noisy, xp.nan, value)
     change = trusted - known.level
     # The start's value may be low by luck, and then shorter steps would fare no better.
-    luck = trees.masked(~run.noisy, jnp.minimum(_NOISE_MARGIN * known.noise, resolution))
+    luck = trees.masked(~run.noisy, xp.minimum(_NOISE_MARGIN * known.noise, resolution))
     too_high = (value - luck > run.ceiling) | (change > resolution)
-    clear_change = jnp.where(jnp.abs(change) > resolution, change, jnp.nan)
-    return Hints(setting.scale, too_high, clear_change, has_values=jnp.isfinite(trusted))
-
-
-def forgotten_if(condition: jax.Array, run: Run) -> Run:
-    """The run without the noise and the gain that were measured on the way to the best point."""
-    value, largest = run.best.objective, jnp.finfo(run.ceiling.dtype).max
-    ceiling = jnp.minimum(run.ceiling, ceiling_above(value + jnp.abs(value)))
-    anew = Values(value, jnp.zeros_like(value)), jnp.where(run.ceiling < largest, ceiling, largest)
-    known, ceiling = trees.select(condition, anew, (run.values, run.ceiling))
-    return run._replace(values=known, ceiling=ceiling)
+    clear_change = xp.where(xp.abs(change) > resolution, change, xp.nan)
+    return Hints(setting.scale, too_high, clear_change, has_values=xp.isfinite(trusted))
 
 
 def lowered(known: Values, value: jax.Array, accepted: Any) -> Values:
     lowers = accepted & ~(known.level < value)
-    return known._replace(level=jnp.where(lowers, value, known.level))
+    return known._replace(level=xp.where(lowers, value, known.level))

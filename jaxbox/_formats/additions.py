@@ -6,27 +6,33 @@ from typing import Any
 import jax
 
 from jaxbox._core.packing import Layout
-from jaxbox._driver.run import Finding, Monitor, Run, Values, new_monitor
+from jaxbox._driver.run import Finding, Headway, Run, Values, new_monitor
 from jaxbox._methods.gauss_newton.method import GaussNewtonState
-from jaxbox._methods.protocol import Verdict
+from jaxbox._methods.protocol import Remarks, Verdict
 
 ADDED: dict[type, tuple[str, ...]] = {
     GaussNewtonState: ("linearisation", "correction", "spent"),
-    Finding: ("is_partial",),
-    Monitor: ("longest_steps", "void_tests"),
+    Finding: ("is_partial", "blur"),
+    Headway: ("examinations", "futile", "examined_value", "outcome"),
     Run: ("noisy", "values", "monitor", "test"),
 }
 RENAMED: dict[type, dict[str, str]] = {
     Verdict: {"lost": "is_null"},
-    Monitor: {
-        "reach": "step_sizes",
+    Headway: {
+        "reach": "longest_steps",
+        "step_sizes": "longest_steps",
         "record": "last_criticality",
         "record_value": "last_value",
-        "failures": "retries",
-        "futile_steps": "creeping_steps",
-        "promise": "prediction",
     },
 }
+RETIRED: dict[type, tuple[str, ...]] = {
+    Remarks: ("is_stationary", "newton", "decrement", "steepness", "null", "flat"),
+    Headway: (
+        *("motion", "tests", "retries", "creeping_steps", "prediction", "void_tests"),
+        *("failures", "futile_steps", "promise"),
+    ),
+}
+"""The working memory of the tests that ended a run until format 4."""
 
 
 def _run(old: Run) -> Run:
@@ -37,10 +43,10 @@ def _run(old: Run) -> Run:
 
 _COMPLETIONS: dict[type, Callable[[Any], Any]] = {
     GaussNewtonState: lambda old: old._replace(
-        linearisation=old.linearisation._replace(undefined=old.linearisation.undefined - 1)
+        linearisation=Remarks(old.linearisation.undefined - 1)
     ),
     Finding: lambda old: old,
-    Monitor: lambda old: old._replace(longest_steps=old.step_sizes),
+    Headway: lambda old: new_monitor(old.longest_steps, old.last_value),
     Run: _run,
 }
 

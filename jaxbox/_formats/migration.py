@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbox._core import meshes, trees
+from jaxbox._core import meshes
 from jaxbox._core.packing import Layout, Packed, is_packed
 from jaxbox._core.paths import children_of, is_leaf, is_wrapper
 from jaxbox._core.types import State, Tree
-from jaxbox._driver.reporting.history import Record
+from jaxbox._driver.reports.history import Record
 from jaxbox._driver.run import Run
-from jaxbox._formats import additions, format_2, format_3, quasi_newton
+from jaxbox._formats import additions, format_2, quasi_newton
 from jaxbox._methods.gauss_newton.method import GaussNewtonState
 from jaxbox._methods.quasi_newton.bfgs import is_full_at
 from jaxbox._methods.quasi_newton.method import QuasiNewtonState
@@ -125,20 +125,9 @@ def _from_earlier(saved: dict[str, Any], like: QuasiNewtonState, params: Tree, p
     return additions.for_each_lane(lambda lane: quasi_newton.upgraded(lane, full.is_full), old)
 
 
-def _from_format_3(saved: dict[str, Any], like: Run, path: str) -> Run:
-    """Reads the test in the layout that it was saved in, and then upgrades it."""
-    run = _filled(saved | {"test": None}, like._replace(test=None), None, path)
-    if like.test is None:
-        raise _Mismatch(path, "it has `test`, which does not belong")
-    params = _parameters_in(like, None)
-    earlier = format_3.like_earlier(like.test, trees.size(params))
-    old = _filled(saved["test"], earlier, params, f"{path}.test")
-    return run._replace(test=format_3.upgraded(old, _zeros_like(like.test)))
-
-
 def _with_gains(run: Run, gains: dict[str, Any], params: Tree, path: str) -> Run:
     """Format 2 kept each variable's largest magnitude, which stands in for its longest step."""
-    kept = {"step_sizes": "peak", "last_criticality": "record", "last_value": "record_value"}
+    kept = {"longest_steps": "peak", "last_criticality": "record", "last_value": "record_value"}
     kept["quiet_steps"] = "quiet_steps"
     fill = lambda new, old: _filled(gains[old], getattr(run.monitor, new), params, f"{path}.gains")
     return run.with_monitor(**{new: fill(new, old) for new, old in kept.items()})
@@ -168,12 +157,14 @@ def _filled(saved: Any, like: Any, params: Tree, path: str, *, repacking: bool =
     if isinstance(like, Run | GaussNewtonState):
         entries = format_2.upgraded(entries)
         gains = entries.pop("gains", None)
-    if isinstance(like, Run) and set(_entries(entries.get("test"))) == set(format_3.Test._fields):
-        return _from_format_3(entries, like, path)
+    if isinstance(like, Run) and "phase" in _entries(entries.get("test")):
+        entries["test"] = None  # A test that was under way gives way to the finish.
     if isinstance(like, QuasiNewtonState) and "watchdog" in entries:
         return _from_earlier(entries, like, params, path)
     renamed = additions.RENAMED.get(type(like), {})
-    entries = {renamed.get(name, name): child for name, child in entries.items()}
+    earlier = {new: entries.pop(old) for old, new in renamed.items() if old in entries}
+    retired = additions.RETIRED.get(type(like), ())
+    entries = earlier | {k: v for k, v in entries.items() if k not in retired and v is not None}
     new, added = [], set()
     for name, (entry, child) in children.items():
         where, old = path + str(entry), entries.pop(str(name), None)

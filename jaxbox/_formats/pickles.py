@@ -13,10 +13,10 @@ import jax
 import numpy as np
 
 from jaxbox._driver import run
-from jaxbox._driver.reporting.history import History, Record
-from jaxbox._driver.reporting.many import MultistartResult
-from jaxbox._driver.reporting.result import Result, Status
-from jaxbox._formats import format_2, format_3
+from jaxbox._driver.reports.history import History, Record
+from jaxbox._driver.reports.many import MultistartResult, Tally
+from jaxbox._driver.reports.result import Result, Standing, Status
+from jaxbox._formats import format_2, newton_test
 from jaxbox._formats.migration import migrate_state
 from jaxbox._methods.astr1b import Astr1bState
 from jaxbox._methods.protocol import Verdict
@@ -50,6 +50,21 @@ def _secant_state(fields: Fields) -> Any:
     lanes, rows = np.ndim(fields["oldest"]), jax.tree.leaves(fields["steps"])
     init = lbfgs_curvature(rows[0].shape[lanes] if rows else 1).init
     return _as_today(fields, init, fields["last_params"], fields["oldest"])
+
+
+def _history(fields: Fields) -> History:
+    """Format 1 has no values. Later ones set them after this."""
+    known = np.asarray(fields["criticality"])
+    return History(**fields, value=np.full(known.shape, np.nan, known.dtype))  # type: ignore[arg-type]
+
+
+# These were named tuples with further attributes, which pickle sets on the dataclass.
+_History = _reader("num_steps num_grads criticality", _history)
+_Many = _reader("best all", lambda fields: MultistartResult(**fields))
+_Result = _reader(
+    "x value grad criticality status success num_steps num_grads state aux history",
+    lambda fields: Result(**fields),
+)
 
 
 class Sample(NamedTuple):
@@ -90,20 +105,20 @@ _FORMAT_1: dict[str, dict[str, Any]] = {
         )
     },
     "_fallback": {"Fallback": _reader("squares unit first_rate log_factor age")},
-    "_history": {"History": History},
+    "_history": {"History": _History},
     "_inverse_hessian": {"InverseHessian": _reader(_INVERSE)},
     "_method": {"Verdict": Verdict},
-    "_multistart": {"MultistartResult": MultistartResult},
+    "_multistart": {"MultistartResult": _Many},
     "_quasi_newton": {"QuasiNewtonState": _reader(_QUASI_NEWTON, _quasi_newton_state)},
-    "_result": {"Result": Result, "Status": Status},
+    "_result": {"Result": _Result, "Status": Status},
     "_run": {"Run": Run, "Sample": Sample},
     "_scaling": {"Scaling": _reader(_SCALING)},
     "_trinf": {"TrinfState": TrinfState},
     "_watchdog": {"Watchdog": _reader(_WATCHDOG)},
 }
 _FORMAT_2: dict[str, dict[str, Any]] = {
-    "_driver.history": {"History": History, "Record": Record},
-    "_driver.result": {"MultistartResult": MultistartResult, "Result": Result, "Status": Status},
+    "_driver.history": {"History": _History, "Record": Record},
+    "_driver.result": {"MultistartResult": _Many, "Result": _Result, "Status": Status},
     "_driver.state": {"Sample": run.Sample, "Values": run.Values}
     | {kind.__name__: kind for kind in (format_2.Run, format_2.Gains, format_2.Check)},
     "_methods.quasi_newton.inverse_hessian": {"InverseHessian": _reader(f"{_INVERSE} shear last")},
@@ -114,12 +129,24 @@ _FORMAT_2: dict[str, dict[str, Any]] = {
     },
     "_methods.quasi_newton.watchdog": {"Watchdog": _reader(_WATCHDOG)},
 }
+_FORMATS_3_AND_4: dict[str, dict[str, Any]] = {
+    "_driver.endings.newton": {},
+    "_driver.endings.newton.state": {
+        name: getattr(newton_test, name) for name in ("Test", "Ldl", "Krylov", "Check")
+    },
+    "_driver.reporting": {},
+    "_driver.reporting.history": {"History": _History, "Record": Record},
+    "_driver.reporting.many": {"MultistartResult": _Many, "Tally": Tally},
+    "_driver.reporting.messages": {"Status": Status},
+    "_driver.reporting.result": {"MultistartResult": _Many, "Result": _Result}
+    | {"Standing": Standing, "Status": Status},
+}
 
 
 def register_modules() -> None:
-    for name, classes in (_FORMAT_1 | _FORMAT_2).items():
+    for name, classes in (_FORMAT_1 | _FORMAT_2 | _FORMATS_3_AND_4).items():
         module = types.ModuleType(f"jaxbox.{name}", "Lets earlier pickles be read.")
         vars(module).update(classes)
         sys.modules[module.__name__] = module
     format_2.register_classes()
-    format_3.register_classes()
+    newton_test.register_classes()

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxbox._core import control, meshes, trees
+from jaxbox._core.arrays import xp
 from jaxbox._core.types import Tree
 
 FEW = 16
@@ -52,11 +53,11 @@ def orthogonalised(columns: Tree) -> tuple[Tree, jax.Array]:
 
 def product(left: jax.Array, right: jax.Array) -> jax.Array:
     """At full precision, which an accelerator's default is not."""
-    return jnp.matmul(left, right, precision=trees.full_precision(left, right))
+    return xp.matmul(left, right, precision=trees.full_precision(left, right))
 
 
 def diagonal(matrix: jax.Array) -> jax.Array:
-    return jnp.sum(jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0), axis=1)
+    return xp.sum(xp.where(xp.eye(len(matrix), dtype=bool), matrix, 0), axis=1)
 
 
 def inverted(factor: jax.Array) -> jax.Array:

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax import lax
 
 from jaxbox._core import control, trees
 from jaxbox._core.packing import ravel, unravel
 from jaxbox._core.types import Tree
-from jaxbox._linalg import factors, jacobians
+from jaxbox._linalg import jacobians, spectrum
+from jaxbox._linalg.factors import product
 from jaxbox._linalg.minres import Matvec, minres
 
 _FEW = 128
@@ -32,44 +32,30 @@ class SymmetricSolver(NamedTuple):
     """The same, but for where it puts NaN if the matrix is singular."""
 
 
-def _times(matrix: jax.Array, vector: jax.Array) -> jax.Array:
-    return jnp.matmul(matrix, vector, precision=trees.full_precision(matrix, vector))
-
-
-def _balancing(matrix: jax.Array) -> jax.Array:
-    """Units in which no entry exceeds 1. They give a definite matrix a diagonal of ones."""
-    inverse_root = lambda entries: jnp.where(entries > 0, lax.rsqrt(entries), 1)
-
-    def sweep(_: jax.Array, units: jax.Array) -> jax.Array:
-        return units * inverse_root(units * jnp.max(jnp.abs(matrix) * units[None], axis=1))
-
-    return control.repeat(_QUICK_SWEEPS, sweep, inverse_root(jnp.abs(factors.diagonal(matrix))))
-
-
 def _direct(whole: jax.Array, active: Tree) -> SymmetricSolver:
-    free, eps = ~ravel(active), jnp.finfo(whole.dtype).eps
+    free, eps = ~ravel(active), float(jnp.finfo(whole.dtype).eps)
     matrix = jnp.where(free[:, None] & free[None], whole, jnp.eye(len(free), dtype=whole.dtype))
-    units, is_idle = _balancing(matrix), jnp.all(matrix == 0, axis=1)
-    matrix = units[:, None] * matrix * units[None]
-    values, vectors = jnp.linalg.eigh(matrix)
-    is_null = jnp.abs(values) <= eps / _MOST_ERROR * jnp.max(jnp.abs(values))
-    inverse = _times(vectors * jnp.where(is_null, 0, 1 / values)[None], vectors.T)
-    null = jnp.where(is_null[None], vectors, 0)
+    roots = spectrum.roots_of(matrix)
+    units, is_idle = jnp.where(roots > 0, 1 / roots, 1), jnp.all(matrix == 0, axis=1)
+    found = spectrum.of_hessian(matrix, units, eps / _MOST_ERROR, eps)
+    matrix, vectors = units[:, None] * matrix * units[None], found.directions
+    inverse = product(vectors * jnp.where(found.is_flat, 0, 1 / found.curvatures)[None], vectors.T)
+    null = jnp.where(found.is_flat[None], vectors, 0)
     leak = 10 * eps / _MOST_ERROR
 
     def solve(right_side: Tree, transposed: bool) -> Tree:
         b = jnp.where(free, ravel(right_side), 0) * units
-        refined = lambda _, y: y + _times(inverse, b - _times(matrix, y))
+        refined = lambda _, y: y + product(inverse, b - product(matrix, y))
         y = control.repeat(_ROUNDS, refined, jnp.zeros_like(b))
         if transposed:
-            unknown = trees.max_abs(_times(null.T, b)) > leak * trees.max_abs(y)
+            unknown = trees.max_abs(product(null.T, b)) > leak * trees.max_abs(y)
         else:
             unknown = jnp.linalg.norm(null, axis=1) > leak * jnp.max(jnp.abs(inverse), axis=1)
             unknown &= jnp.where(is_idle, b != 0, jnp.any(b != 0))
         return unravel(jnp.where(free, jnp.where(unknown, jnp.nan, y * units), 0), active)
 
     solves = (functools.partial(solve, transposed=flag) for flag in (False, True))
-    return SymmetricSolver(unravel(jnp.where(is_idle, 0, units**-2), active), *solves)
+    return SymmetricSolver(unravel(roots**2, active), *solves)
 
 
 def _estimated_balancing(matvec: Matvec, like: Tree) -> tuple[Tree, Tree]:

@@ -4,13 +4,13 @@ from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import optax
 
 from jaxbox._box import geometry
 from jaxbox._box.bounds import Box
 from jaxbox._box.geometry import at_least, at_most
 from jaxbox._core import trees
+from jaxbox._core.arrays import xp
 from jaxbox._core.checks import check_number
 from jaxbox._core.packing import Layout, Packed
 from jaxbox._core.types import Bound, Scalar, Tree
@@ -41,8 +41,8 @@ _ADAGRAD = adagrad_weights()
 
 def _tamed(measure: jax.Array) -> jax.Array:
     """Zero where not finite, and never so large that a sum of squares overflows."""
-    info = jnp.finfo(measure.dtype)
-    return jnp.where(measure < jnp.inf, at_most(measure, float(info.max * info.eps) ** 0.5 / 4), 0)
+    info = xp.finfo(measure.dtype)
+    return xp.where(measure < xp.inf, at_most(measure, float(info.max * info.eps) ** 0.5 / 4), 0)
 
 
 def measure_of(point: Point, use_chi: bool | jax.Array, scales: Packed | None = None) -> Packed:
@@ -50,10 +50,10 @@ def measure_of(point: Point, use_chi: bool | jax.Array, scales: Packed | None = 
 
     def on_leaf(g: jax.Array, x: jax.Array, low: Any, high: Any, scale: Any = 1) -> jax.Array:
         # Cut before the division, whose derivative at an infinite distance is NaN.
-        signed_distance = jnp.where(g > 0, at_most(x - low, scale), at_least(x - high, -scale))
+        signed_distance = xp.where(g > 0, at_most(x - low, scale), at_least(x - high, -scale))
         if scales is not None:
             signed_distance /= scale
-        return _tamed(jnp.where(use_chi, g * signed_distance, jnp.abs(g)))
+        return _tamed(xp.where(use_chi, g * signed_distance, xp.abs(g)))
 
     given = () if scales is None else (scales,)
     return jax.tree.map(on_leaf, point.grads, point.params, *point.box, *given)
@@ -65,9 +65,9 @@ def _signed_radius(point: Point, use_chi: bool, weights: Packed, learning_rate: 
     def on_leaf(g: jax.Array, down: jax.Array, up: jax.Array, w: jax.Array) -> jax.Array:
         # χ again, sharing no operation with `measure_of`: XLA would write a shared χ to memory,
         # which takes longer than the rest of the step.
-        distance = at_most(jnp.where(g > 0, -down, up), 1)
-        radius = learning_rate * _tamed(jnp.abs(g) * jnp.where(use_chi, distance, 1)) / w
-        return jnp.where(g > 0, -radius, radius)
+        distance = at_most(xp.where(g > 0, -down, up), 1)
+        radius = learning_rate * _tamed(xp.abs(g) * xp.where(use_chi, distance, 1)) / w
+        return xp.where(g > 0, -radius, radius)
 
     return jax.tree.map(
         on_leaf, point.grads, *geometry.relative_to(point.box, point.params), weights
@@ -135,7 +135,7 @@ def astr1b(
         raise ValueError("`learning_rate='auto'` has weights of its own. Leave out `weights`.")
     if not (is_automatic or callable(learning_rate)):
         check_number(
-            "learning_rate", learning_rate, lambda r: 0 <= r < jnp.inf, "at least 0, or 'auto'"
+            "learning_rate", learning_rate, lambda r: 0 <= r < xp.inf, "at least 0, or 'auto'"
         )
     use_chi = measure == "chi" or (measure is None and not is_automatic)
     check_part("weights", weights, "adagrad_weights()")
@@ -147,8 +147,8 @@ def astr1b(
     def init(params: Packed, box: Box, layout: Layout) -> Any:
         others = (calls.init(part, params, layout) for part in (curvature, step))
         if is_automatic:
-            return AutomaticState(jnp.int32(0), automatic_rate.init(params, box, layout), *others)
-        return Astr1bState(jnp.int32(0), calls.init(weights, params, layout), *others)
+            return AutomaticState(xp.int32(0), automatic_rate.init(params, box, layout), *others)
+        return Astr1bState(xp.int32(0), calls.init(weights, params, layout), *others)
 
     def convert(state: Any, change: Callable[[Tree], Tree]) -> Any:
         others = (

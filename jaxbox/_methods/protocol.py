@@ -7,13 +7,13 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import optax
 
 from jaxbox._box.bounds import Box, resolve
 from jaxbox._box.geometry import feasible_updates, relative_to
 from jaxbox._box.matching import match
 from jaxbox._core import modes, trees
+from jaxbox._core.arrays import xp
 from jaxbox._core.checks import check_alike, check_floats
 from jaxbox._core.packing import Layout, Packed
 from jaxbox._core.types import Bound, Tree
@@ -33,20 +33,9 @@ class Verdict(NamedTuple):
     """Whether the step to that point vanished in rounding."""
 
 
-class Linearisation(NamedTuple):
-    """In the state of the least-squares method: what the Jacobian says of the accepted point."""
+class Remarks(NamedTuple):
+    """In the state of the least-squares method: what it has seen of the residuals."""
 
-    is_stationary: jax.Array
-    """Whether no step could gain more than a negligible share of the variables' errors."""
-    newton: Packed
-    """The undamped step."""
-    decrement: jax.Array
-    steepness: jax.Array
-    """The largest cosine between the residuals and a free variable's effect on them."""
-    null: Packed
-    """A direction in which the residuals do not change, or zero."""
-    flat: Packed
-    """The variables that take part in any such direction."""
     undefined: jax.Array
     """The index of the first residual that is not finite at the start, or −1."""
 
@@ -69,8 +58,6 @@ class Hints(NamedTuple):
     """Whether the value here is clearly above the accepted point's, or the start's."""
     change: jax.Array | float = math.nan
     """The value here less the accepted point's, if that is clearly not zero."""
-    restarts: jax.Array | bool = False
-    """For least squares: whether the driver chose this point, to set out from it anew."""
     has_values: jax.Array | bool = False
     """Whether values will judge the next trial."""
 
@@ -93,15 +80,15 @@ class Point(NamedTuple):
         # XLA stores each quotient, but computes a product again where it is used.
         per_scale = functools.partial(trees.multiply, jax.tree.map(lambda scale: 1 / scale, scales))
         return self._replace(
-            grads=jax.tree.map(jnp.multiply, self.grads, scales),
-            params=jax.tree.map(jnp.zeros_like, self.params),
+            grads=jax.tree.map(xp.multiply, self.grads, scales),
+            params=jax.tree.map(xp.zeros_like, self.params),
             box=Box(*map(per_scale, relative_to(self.box, self.params))),
         )
 
     @property
     def given_units(self) -> Packed:
         """The user's `x_scale`, with 1 for the variables that it leaves out."""
-        return jax.tree.map(lambda scale: jnp.where(scale > 0, scale, 1), self.hints.scale)
+        return jax.tree.map(lambda scale: xp.where(scale > 0, scale, 1), self.hints.scale)
 
     def in_given_units(self) -> "Point":
         return self if self.hints.scale is None else self.in_units(self.given_units)
@@ -119,8 +106,8 @@ class Rule(NamedTuple):
     convert: Convert = unchanged
     elementwise: bool = False
     """Whether it takes no inner products, so that joining leaves would only cost copies."""
-    scales: Callable[[Any], Packed | None] = lambda state: None
-    """From a state, the method's guess at each variable's magnitude."""
+    runs_on_numpy: bool = False
+    """Whether it is written against `xp`, and calls no function of the user's."""
 
 
 class BoundedMethod(optax.GradientTransformationExtraArgs):
@@ -206,7 +193,7 @@ def _without_filtered(params: Tree, grads: Tree) -> Tree:
 def _as_updates(step: Packed, point: Point, params: Tree, box: Box, like: Tree) -> Tree:
     """Exactly feasible, in the dtypes of `like`. Leaf by leaf only if those are narrower."""
     layout = point.layout
-    if all(jnp.result_type(leaf) == layout.dtype for leaf in jax.tree.leaves(like)):
+    if all(xp.result_type(leaf) == layout.dtype for leaf in jax.tree.leaves(like)):
         return layout.export(feasible_updates(step, point.params, point.box, like=step))
     params, box = trees.cast((params, box), layout.dtype)
     return feasible_updates(layout.unpack(step), params, box, like)

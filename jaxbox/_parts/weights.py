@@ -4,11 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxbox._box.matching import is_scalar, match
 from jaxbox._core import trees
+from jaxbox._core.arrays import xp
 from jaxbox._core.checks import check_number, is_traced
 from jaxbox._core.types import Bound, Scalar, Tree
 from jaxbox._parts.part import Part, packable
@@ -20,7 +20,7 @@ def _filled(sigma: Any, params: Tree) -> Tree:
     def on_leaf(floor: Any, leaf: jax.Array) -> jax.Array:
         if not is_traced(floor):
             check_number("sigma", np.min(floor), lambda s: 0 < s < np.inf, "positive")
-        return jnp.zeros_like(leaf) + trees.cast(floor, leaf.dtype)
+        return xp.zeros_like(leaf) + trees.cast(floor, leaf.dtype)
 
     return jax.tree.map(on_leaf, match("sigma", sigma, params, _SIGMA), params)
 
@@ -61,7 +61,7 @@ def adagrad_weights(sigma: Bound = _SIGMA, theta: Scalar = 1.0) -> Part:
 
     def update(chi: Tree, squares: Tree, iteration: jax.Array) -> tuple[Tree, Tree]:
         squares = jax.tree.map(lambda total, c: total + c * c, squares, chi)
-        return jax.tree.map(lambda s: jnp.sqrt(trees.cast(theta, s.dtype) * s), squares), squares
+        return jax.tree.map(lambda s: xp.sqrt(trees.cast(theta, s.dtype) * s), squares), squares
 
     return _weight_rule(sigma, update)
 
@@ -95,7 +95,7 @@ def diminishing_weights(sigma: Bound = _SIGMA, nu: Scalar = 0.25) -> Part:
     check_number("nu", nu, lambda power: 0 < power < 1, "in (0, 1)")
 
     def update(chi: Tree, peaks: Tree, iteration: jax.Array) -> tuple[Tree, Tree]:
-        peaks = jax.tree.map(jnp.maximum, peaks, chi)
+        peaks = jax.tree.map(xp.maximum, peaks, chi)
         count, power = trees.cast((iteration, nu), trees.working_dtype(peaks))
         growth = (count + 1) ** power
         return jax.tree.map(lambda peak: peak * growth, peaks), peaks

@@ -15,7 +15,7 @@ from jaxbox._core import modes, trees
 from jaxbox._core.packing import Layout, unravel
 from jaxbox._core.types import Bound, Params, Scalar, Tree
 from jaxbox._driver.functions import Functions, UserFunctions
-from jaxbox._driver.reporting.result import Result
+from jaxbox._driver.reports.result import Result
 from jaxbox._solvers import information, inputs
 from jaxbox._solvers.constrained import constraint
 

@@ -3,6 +3,7 @@
 Every error bar comes from W, since the covariance itself has lost half of the digits.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,36 +13,25 @@ from jax import lax
 
 from jaxbox._box import geometry
 from jaxbox._box.bounds import Box
-from jaxbox._core import trees
-from jaxbox._core.packing import Packed, ravel, unravel
+from jaxbox._core import trees, widening
+from jaxbox._core.packing import Layout, Packed, ravel, unravel
 from jaxbox._core.tracing import can_trace, change_of, hessian_product
 from jaxbox._core.types import Tree
+from jaxbox._core.vectors import each
+from jaxbox._driver import oracles
 from jaxbox._driver.derivatives import NO_SECOND_DERIVATIVE
 from jaxbox._driver.functions import Functions
 from jaxbox._driver.objective import Objective
 from jaxbox._driver.sum_of_squares import SumOfSquares
-from jaxbox._linalg import factors, jacobians
+from jaxbox._finish.model import is_held
+from jaxbox._finish.terrain import ROUNDINGS, Oracle, Spot, Terrain
+from jaxbox._linalg import factors, jacobians, spectrum
 from jaxbox._linalg.factors import product
+from jaxbox._linalg.spectrum import Spectrum
 
 _MOST_ENTRIES = 2**27
-_ROUNDINGS = 16
-# In standard errors: a solver may stop this short of a bound that the gradient presses on.
-_NEAR = 0.01
 # An eigenvalue of the scaled Hessian that may owe its size to an inexact minimum.
 _SMALL = 1e-3
-
-
-class _Spectrum(NamedTuple):
-    """The eigenvalues and vectors of the information matrix, scaled to a unit diagonal."""
-
-    free: jax.Array
-    units: jax.Array
-    values: jax.Array
-    vectors: jax.Array
-    """The eigenvectors, as rows."""
-    floor: jax.Array
-    """For each eigenvalue, the size below which it is zero within its error."""
-    gradient: jax.Array
 
 
 class Root(NamedTuple):
@@ -88,81 +78,66 @@ def objective_of(functions: Functions, x: Tree) -> Objective:
     return SumOfSquares.of(objective, objective.layout.pack(x)) if functions.loss else objective
 
 
-def _is_free(x: Packed, box: Box, gradient: jax.Array, unit: jax.Array, noise: Any) -> jax.Array:
-    """`unit` is the inverse root of each variable's curvature, and `noise` its error in units."""
-    distance = ravel(geometry.distance_to_bound(unravel(gradient, x), x, box))
-    on_bound = ravel(jax.tree.map(lambda x, low, high: (x <= low) | (x >= high), x, *box))
-    pressed = (distance / unit < jnp.abs(gradient) * unit) & (distance / unit < _NEAR * noise)
-    return ~((distance == 0) | pressed | (on_bound & ~jnp.isfinite(gradient)))
+def _curvature_errors(
+    found: Spectrum, matrix: jax.Array, spot: Spot, terrain: Terrain
+) -> jax.Array:
+    """Along a curved valley of minima the curvature is as large as the gradient that is left, and
+    a Newton step across the valley removes it."""
+    assert terrain.oracle.curvature is not None
+    distances = -found.slopes(spot.gradient.flat) / found.curvatures
+    step = spot.x.from_flat(found.move(jnp.where(found.curvatures > _SMALL, distances, 0)))
+    change = trees.finite_part(terrain.oracle.curvature(terrain.moved(spot.x, step).tree) - matrix)
+    axes = found.units[:, None] * found.directions
+    return jnp.minimum(2 * jnp.abs(jnp.sum(axes * product(change, axes), axis=0)), _SMALL)
 
 
-def _is_movable(x: Packed, box: Box, gradient: jax.Array, *_: Any) -> jax.Array:
-    has_room = jax.tree.map(lambda x, low, high: jnp.broadcast_to(low < high, x.shape), x, *box)
-    return ravel(has_room) & jnp.isfinite(gradient)
-
-
-def _weighted(objective: SumOfSquares, values: Packed, columns: Packed) -> Packed:
-    """As in SciPy, a robust loss weights J by its own curvature."""
-    if not objective.loss.is_robust:
-        return columns
-    weights = objective.loss.weights(values, float(jnp.finfo(objective.layout.dtype).eps))
-    return jax.tree.map(lambda c, w: c * w[None], columns, weights)
-
-
-def _of_jacobian(objective: SumOfSquares, x: Packed, box: Box, is_free: Any) -> _Spectrum:
-    """From J's own factor, since JᵀJ would lose half of the digits."""
-    dtype, loss = objective.layout.dtype, objective.loss
-    values, columns = jacobians.dense(objective.residuals, x, objective.modes, box)
-    check_size(count := trees.size(values), trees.size(x))
-    gradient = trees.project(columns, loss.slopes(values))
-    columns, peaks = jacobians.normalised(_weighted(objective, values, columns))
-    padded = jax.tree.map(lambda c: jnp.concatenate([c, jnp.zeros_like(c[:1])]), columns)
-    factor = factors.orthogonalised(padded)[1][:-1, :-1]
-    norms = jnp.linalg.norm(factor, axis=0)
-    units = 1 / (norms * peaks)
-    free = is_free(x, box, gradient, units, loss.norm(values) / count**0.5)
-
-    scaled = jnp.where(free[None] & (norms[None] > 0), factor / norms[None], 0)
-    stacked = jnp.concatenate([scaled, jnp.diag(~free).astype(dtype)])
-    _, roots, vectors = jnp.linalg.svd(stacked, full_matrices=False)
-    floor = jnp.square(_ROUNDINGS * jnp.finfo(dtype).eps * jnp.maximum(roots[0], 1))
-    return _Spectrum(free, units, roots**2, vectors, jnp.full_like(roots, floor), gradient)
-
-
-def _hessian(objective: Objective, x: Packed) -> jax.Array:
-    times = hessian_product(lambda x: objective.gradient(x, None)[1], x)
-    return jacobians.on_unit_vectors(lambda v: ravel(times(v)), x)
-
-
-def _of_hessian(objective: Objective, x: Packed, box: Box, is_free: Any) -> _Spectrum:
-    layout, hessian = objective.layout, _hessian(objective, x)
-    gradient = ravel(objective.gradient(x, None)[1])
-    units = lax.rsqrt(jnp.abs(factors.diagonal(hessian)))
-    free = is_free(x, box, gradient, units, 1)
-    scales, both = jnp.where(free & (units < jnp.inf), units, 0), free[:, None] & free[None]
-    scaled = lambda matrix: jnp.where(both, scales[:, None] * matrix * scales[None], 0)
-    values, vectors = jnp.linalg.eigh(scaled(hessian) + jnp.diag(~free).astype(layout.dtype))
-
-    # Along a curved valley of minima the curvature is as large as the gradient that is left, and
-    # a Newton step across the valley removes it.
-    slopes = product(jnp.where(free, scales * gradient, 0), vectors)
-    step = -scales * product(vectors, jnp.where(values > _SMALL, slopes / values, 0))
-    moved = geometry.land(x, unravel(trees.finite_part(step), x), box, layout)
-    changes = product(scaled(_hessian(objective, moved) - hessian), vectors)
-    rounding = _ROUNDINGS * jnp.finfo(layout.dtype).eps * jnp.maximum(values[-1], 1)
-    errors = jnp.minimum(2 * jnp.abs(jnp.sum(vectors * changes, axis=0)), _SMALL)
-    return _Spectrum(free, units, values, vectors.T, jnp.fmax(rounding, errors), gradient)
+@jax.numpy_dtype_promotion("standard")
+def _root(
+    layout: Layout, is_wide: bool, holds_bounds: bool, oracle: Oracle, x: Packed, box: Box
+) -> Root:
+    """From the local model, as the finish builds it."""
+    terrain = Terrain.of(oracle, layout, box, is_wide, True)
+    spot, eps = terrain.at(terrain.vector(x)), terrain.eps
+    if oracle.curvature is None:
+        assert oracle.jacobian is not None
+        matrix = oracle.jacobian(spot.x.tree)
+        roots = spectrum.column_norms(matrix)
+    else:
+        matrix = oracle.curvature(spot.x.tree)
+        roots = jnp.sqrt(jnp.abs(factors.diagonal(matrix)))
+    gradient = spot.gradient.flat
+    is_usable = each.isfinite(spot.gradient) | ((terrain.lower < spot.x) & (spot.x < terrain.upper))
+    free = (is_usable & (terrain.lower < terrain.upper)).flat
+    if holds_bounds:
+        gaps = terrain.gaps(spot.x, -spot.gradient).flat
+        free &= ~(is_held(gradient, gaps, trees.finite_part(roots), 0) & (gaps < jnp.inf))
+    else:
+        free &= jnp.isfinite(gradient)
+    units = jnp.where(free, 1 / roots, 0)
+    if oracle.curvature is None:
+        found = spectrum.of_factor(matrix, trees.finite_part(units), eps, terrain.users_eps)
+        floor = found.flatness
+    else:
+        found = spectrum.of_hessian(
+            matrix, trees.finite_part(units), ROUNDINGS * eps, terrain.users_eps
+        )
+        floor = jnp.fmax(found.flatness, _curvature_errors(found, matrix, spot, terrain))
+    is_null = (found.curvatures <= floor)[None]
+    axes = found.directions * lax.rsqrt(jnp.maximum(found.curvatures, floor))[None]
+    axes = jnp.where(free[:, None], axes, 0)
+    numbers = units, jnp.where(is_null, 0, axes), jnp.where(is_null, axes, 0), gradient
+    return Root(free, *trees.cast(numbers, layout.dtype))
 
 
 def _along_jacobian(objective: SumOfSquares, x: Packed, root: jax.Array) -> jax.Array:
     values, columns = jacobians.by_autodiff(objective.residuals, x, objective.modes)
-    columns = _weighted(objective, values, trees.finite_part(columns))
+    columns = objective.weighted(values, trees.finite_part(columns))
     rows = product(root.T, jax.vmap(ravel)(columns))
     return product(rows, rows.T)
 
 
 def _along_hessian(objective: Objective, x: Packed, root: jax.Array) -> jax.Array:
-    return product(root.T, product(trees.finite_part(_hessian(objective, x)), root))
+    return product(root.T, product(trees.finite_part(oracles.hessian(objective, None, x)), root))
 
 
 def root_of(
@@ -180,15 +155,17 @@ def root_of(
     by_hessian = by_hessian and can_trace(lambda x: hessian_product(gradient_at, x)(x), point)
     if not (by_hessian or functions.loss):
         raise TypeError(NO_SECOND_DERIVATIVE)
-    spectrum_of: Callable[..., _Spectrum] = _of_hessian if by_hessian else _of_jacobian
     along: Callable[..., jax.Array] = _along_hessian if by_hessian else _along_jacobian
+    if not by_hessian:
+        check_size(trees.size(jax.eval_shape(objective.residuals, point)), layout.size)  # type: ignore[attr-defined]
 
-    constants = lax.stop_gradient((objective, point, packed_box))
-    spectrum = spectrum_of(*constants, _is_free if holds_bounds else _is_movable)
-    free, units, values, vectors, floor, gradient = spectrum
-    units, is_null = jnp.where(free, units, 0), (values <= floor)[None]
-    axes = jnp.where(free[:, None], vectors.T * lax.rsqrt(jnp.maximum(values, floor))[None], 0)
-    root = Root(free, units, jnp.where(is_null, 0, axes), jnp.where(is_null, axes, 0), gradient)
+    constant, place, walls = lax.stop_gradient((objective, point, packed_box))
+    oracle, is_wide = oracles.whole_oracle(constant, place, walls, by_hessian)
+    work = functools.partial(_root, layout, is_wide, holds_bounds)
+    root = (
+        widening.in_float64(work, oracle, place, walls) if is_wide else work(oracle, place, walls)
+    )
+    free = root.free
 
     # Derivatives: if WᵀIW moves from 1 to L Lᵀ, then W moves to W L⁻ᵀ.
     moved = jnp.eye(len(free), dtype=layout.dtype) + change_of(along(objective, point, root.matrix))

@@ -19,7 +19,7 @@ from jaxbox._core.checks import (
 )
 from jaxbox._core.types import Bound, Key, Tree
 from jaxbox._driver.functions import has_fixed_key, takes_key
-from jaxbox._driver.reporting.result import Result
+from jaxbox._driver.reports.result import Result
 from jaxbox._methods.gauss_newton.losses import RHO, Loss
 
 _DEFAULT_HISTORY = 256

@@ -10,14 +10,10 @@ from jaxbox._compile.forms import Form
 from jaxbox._core import modes, trees
 from jaxbox._core.types import Bound, Params, Scalar, Tree
 from jaxbox._driver import derivatives
-from jaxbox._driver.endings.ending import Ending
-from jaxbox._driver.endings.jacobian import JacobianDiagnosis, JacobianTest
-from jaxbox._driver.endings.pace import Pace
-from jaxbox._driver.endings.tolerance import Tolerance
 from jaxbox._driver.functions import UserFunctions
 from jaxbox._driver.objective import Objective
-from jaxbox._driver.reporting.result import Result
-from jaxbox._driver.run import Setting
+from jaxbox._driver.reports.result import Result
+from jaxbox._driver.solve import usual_ending
 from jaxbox._driver.sum_of_squares import SumOfSquares
 from jaxbox._methods.gauss_newton.method import gauss_newton
 from jaxbox._solvers import inputs
@@ -26,9 +22,10 @@ from jaxbox._solvers.problem import Problem, prepare, solve
 
 
 class LeastSquares:
-    """The solver: Levenberg-Marquardt steps, ended by what the Jacobian shows."""
+    """The solver: Levenberg-Marquardt steps, and then Newton's finish."""
 
     is_built_in = True
+    ending = staticmethod(usual_ending)
     with_derivatives = staticmethod(derivatives.in_a_box)
 
     def form(self, box: SharedBox, x0: Tree) -> Form:
@@ -37,11 +34,6 @@ class LeastSquares:
     def parts(self, objective: Objective, x0: Tree, box: Box) -> tuple[Objective, Any, Box]:
         squares = SumOfSquares.of(objective, objective.layout.pack(x0))
         return squares, gauss_newton(*box, is_dense=squares.is_dense), box
-
-    def ending(self, setting: Setting, pace: Pace, objective: Objective, tol: Any) -> Ending:
-        if tol is None:
-            return JacobianTest(setting, pace)
-        return Tolerance(setting, pace, tol, JacobianDiagnosis(setting, pace))
 
 
 def least_squares_problem(
@@ -102,7 +94,8 @@ def least_squares(
         constraints: refused, with the reason. They belong with `minimize`.
 
     Returns:
-        A `Result`, whose `value` is ½ Σ ρ(r²) and whose `num_grads` counts Jacobians. Pass it to
+        A `Result`, whose `value` is ½ Σ ρ(r²) and whose `num_grads` counts Jacobians and Hessian
+        products. Pass it to
         `covariance` for standard errors.
 
     Raises:

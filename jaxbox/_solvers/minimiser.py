@@ -1,4 +1,4 @@
-"""The solver behind `minimize`: any method that takes gradients, ended by a Newton test."""
+"""The solver behind `minimize`: any method that takes gradients, and then Newton's finish."""
 
 import functools
 from collections.abc import Callable
@@ -14,16 +14,9 @@ from jaxbox._compile.forms import Form
 from jaxbox._core import meshes, trees
 from jaxbox._core.types import Key, Tree
 from jaxbox._driver import derivatives
-from jaxbox._driver.endings.ending import Ending
-from jaxbox._driver.endings.newton.diagnosis import NewtonDiagnosis
-from jaxbox._driver.endings.newton.noise import MaybeNoisy, NoiseRules
-from jaxbox._driver.endings.newton.polish import PolishingTest
-from jaxbox._driver.endings.newton.test import NewtonTest
-from jaxbox._driver.endings.pace import Descent, Pace
-from jaxbox._driver.endings.tolerance import Tolerance
 from jaxbox._driver.objective import Objective
-from jaxbox._driver.reporting.result import Result
-from jaxbox._driver.run import Setting
+from jaxbox._driver.reports.result import Result
+from jaxbox._driver.solve import usual_ending
 from jaxbox._driver.stepper import with_extra_args
 from jaxbox._methods.astr1b import astr1b
 from jaxbox._methods.own_bounds import joined_box
@@ -33,12 +26,6 @@ from jaxbox._methods.trinf import trinf
 Method: TypeAlias = (
     Callable[[Any, Any], optax.GradientTransformation] | optax.GradientTransformation
 )
-
-
-def newton_ending(setting: Setting, pace: Pace, noise: NoiseRules, tol: Any) -> Ending:
-    if tol is not None:
-        return Tolerance(setting, pace, tol, NewtonDiagnosis(setting, pace, noise))
-    return (NewtonTest if isinstance(pace, Descent) else PolishingTest)(setting, pace, noise)
 
 
 class Minimiser(NamedTuple):
@@ -64,10 +51,7 @@ class Minimiser(NamedTuple):
         method = self._transformation(box)
         return objective, method, box if self._plain_settings() else joined_box(method, x0, box)
 
-    def ending(self, setting: Setting, pace: Pace, objective: Objective, tol: Any) -> Ending:
-        may_be_noisy = objective.noisy_gradient or objective.may_hide_noise
-        noise = MaybeNoisy(int(objective.may_hide_noise)) if may_be_noisy else NoiseRules()
-        return newton_ending(setting, pace, noise, tol)
+    ending = staticmethod(usual_ending)
 
     def with_derivatives(self, result: Result, objective: Objective, box: Box, key: Key) -> Result:
         return derivatives.in_a_box(result, objective, box, key)

@@ -9,7 +9,7 @@ import jax
 from jaxbox._core import modes
 from jaxbox._core.types import Bound, Key, Params, Scalar, Tree
 from jaxbox._driver.functions import UserFunctions
-from jaxbox._driver.reporting.result import Result
+from jaxbox._driver.reports.result import Result
 from jaxbox._driver.solve import Solver
 from jaxbox._methods.quasi_newton.method import quasi_newton
 from jaxbox._solvers import inputs

@@ -13,8 +13,8 @@ from jaxbox._core import control, meshes, modes
 from jaxbox._core.checks import as_size
 from jaxbox._core.types import Bound, Params
 from jaxbox._driver.functions import needs_key
-from jaxbox._driver.reporting.many import MultistartResult
-from jaxbox._driver.reporting.result import Result
+from jaxbox._driver.reports.many import MultistartResult
+from jaxbox._driver.reports.result import Result
 from jaxbox._solvers import inputs
 from jaxbox._solvers.host.driver import PythonLoop
 from jaxbox._solvers.least_squares import least_squares, least_squares_problem
@@ -70,8 +70,8 @@ def multistart(
 ) -> MultistartResult:
     """Solves from many starts, called lanes, and with `rounds` searches for a global minimum.
 
-    The best is the lane of least value among those that ended at a minimum. Another is chosen only
-    if there is none. Without `fun`, the least criticality stands in for the least value. Nothing
+    The best is the lane of least value, and its `success` and `status` say how it ended.
+    Without `fun`, the least criticality stands in for the least value. Nothing
     proves a minimum global: print the result to see the evidence.
 
     Args:
@@ -90,7 +90,7 @@ def multistart(
         **options: the solver's other options, except `state`.
 
     Returns:
-        A named pair `(best, all)` of `Result`s without `state`, which prints as a table of minima.
+        A pair `(best, all)` of `Result`s without `state`, which prints as a table of minima.
         `all` has a leading axis. The pair also has `counts`, the starts that ended at each row of
         `all`; `last_improvement`, the round that first reached the best value; and `num_grads`, the
         gradients of all the starts.

@@ -12,8 +12,8 @@ from jaxbox._core import control, trees
 from jaxbox._core.types import Bound, Key, Tree
 from jaxbox._driver.functions import Functions, UserFunctions
 from jaxbox._driver.objective import Objective
-from jaxbox._driver.reporting import watcher
-from jaxbox._driver.reporting.result import Result
+from jaxbox._driver.reports import watcher
+from jaxbox._driver.reports.result import Result
 from jaxbox._driver.solve import Options, Solve, Solver
 from jaxbox._solvers import inputs
 from jaxbox._solvers.states import resumable

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+from jaxbox._core import arrays
 from jaxbox._driver.solve import Options, Solve
 from jaxbox._formats.migration import migrated
 
@@ -16,7 +17,8 @@ def resumable(solve: Solve, options: Options) -> Options:
     if options.state is None:
         return options
     fresh = solve.fresh_state(options)
-    run = migrated(options.state, fresh, _COMPLAINT)
+    with arrays.off_numpy():
+        run = migrated(options.state, fresh, _COMPLAINT)
     capacities = {len(r.history.num_steps) if r.history else 0 for r in (run, fresh)}
     run = run if len(capacities) == 1 else run._replace(history=fresh.history)
     return dataclasses.replace(options, state=run)

@@ -12,6 +12,7 @@ LAYERS = [
     "_box",
     "_parts",
     "_methods",
+    "_finish",
     "_driver",
     "_formats",
     "_solvers",

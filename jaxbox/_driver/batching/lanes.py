@@ -20,7 +20,7 @@ from jaxbox._core import control, internals, meshes
 from jaxbox._core.control import WhileLoop
 from jaxbox._core.tracing import calls_out, closure_converted, equations
 from jaxbox._driver.batching import pool
-from jaxbox._driver.reporting.progress import Progress
+from jaxbox._driver.reports.progress import Progress
 
 # The entries of a matrix from which one product for all lanes beats one for each.
 _LARGE_MATRIX = 2**17

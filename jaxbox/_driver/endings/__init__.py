@@ -1,1 +1,1 @@
-"""When a run ends, and with what status. `docs/newton-test.md` states the rules."""
+"""When a run ends, and with what status. `docs/finish.md` states the rules."""

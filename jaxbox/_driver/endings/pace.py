@@ -3,10 +3,10 @@
 from typing import Any, TypeAlias
 
 import jax
-import jax.numpy as jnp
 
+from jaxbox._core.arrays import xp
 from jaxbox._driver import values
-from jaxbox._driver.endings import lengths
+from jaxbox._driver.endings.progress import LONG_STEP
 from jaxbox._driver.run import Run, Setting
 from jaxbox._driver.trial import Trial
 
@@ -36,9 +36,9 @@ class Descent:
     def progresses(self, run: Run, trial: Trial, setting: Setting) -> jax.Array:
         """Whether the value has clearly fallen, or the criticality has halved."""
         criticality = trial.scaled_criticality
-        falls = _is_lower(run, trial) & (trial.distance > lengths.precision(setting.layout))
+        falls = _is_lower(run, trial) & (trial.distance > setting.layout.precision)
         # Along an asymptote the gradient halves for ever, by long steps that gain nothing.
-        drifts = trial.distance > lengths.LONG_STEP
+        drifts = trial.distance > LONG_STEP
         drifts &= criticality < values.rounding_of(trial.sample.objective)
         return falls | ((criticality < run.monitor.last_criticality / 2) & ~drifts)
 
@@ -49,23 +49,23 @@ class Descent:
     def prefers_for_tol(self, run: Run, trial: Trial) -> jax.Array:
         """As `prefers`, when the goal is a small criticality."""
         is_flatter = trial.sample.criticality <= run.best.criticality
-        return is_flatter | jnp.isnan(trial.sample.objective)
+        return is_flatter | xp.isnan(trial.sample.objective)
 
 
 class Gradual:
     """A method that takes every step and converges slowly, as ASTR1B and Adam do."""
 
     def survives_non_finite(self, run: Run) -> Any:
-        return jnp.bool(False)
+        return xp.bool(False)
 
     def shows_when_stuck(self, run: Run) -> Any:
         return False
 
     def is_worth_landing(self, trial: Trial) -> Any:
-        return jnp.bool(False)
+        return xp.bool(False)
 
     def progresses(self, run: Run, trial: Trial, setting: Setting) -> jax.Array:
-        travels = (trial.distance > lengths.LONG_STEP) & ~trial.is_null
+        travels = (trial.distance > LONG_STEP) & ~trial.is_null
         is_flatter = trial.scaled_criticality < run.monitor.last_criticality
         return _is_lower(run, trial) | travels | is_flatter
 

@@ -1,50 +1,37 @@
 """How a run with a `tol` ends: it succeeds when ‖χ‖₂ is that small, and in no other way."""
 
 import dataclasses
-from typing import Any
 
 import jax
-import jax.numpy as jnp
 
+from jaxbox._core import trees
+from jaxbox._core.arrays import xp
 from jaxbox._core.control import first_that_holds
 from jaxbox._core.packing import Packed
+from jaxbox._core.types import Key
 from jaxbox._driver import values
+from jaxbox._driver.endings import progress, readings
 from jaxbox._driver.endings.ending import Ending
-from jaxbox._driver.reporting.result import Status
-from jaxbox._driver.run import Run
+from jaxbox._driver.endings.handover import is_short
+from jaxbox._driver.objective import Objective
+from jaxbox._driver.reports.result import Status
+from jaxbox._driver.run import DUE, RUNNING, Run
 from jaxbox._driver.trial import Trial, is_best
+
+_MOST_FUTILE, _LONG_WAIT = 3, 5 * progress.PATIENCE
 
 
 @dataclasses.dataclass(frozen=True)
 class Tolerance(Ending):
+    objective: Objective
     tol: jax.Array
-    diagnosis: Ending
-    """Ends a run that cannot meet `tol`, and tells whether the precision is to blame."""
-
-    @property
-    def has_probes(self) -> bool:  # type: ignore[override]
-        return self.diagnosis.has_probes
-
-    def blank_test(self, x: Packed) -> Any:
-        return self.diagnosis.blank_test(x)
-
-    def is_probing(self, run: Run) -> Any:
-        return self.diagnosis.is_probing(run)
-
-    def next_point(self, run: Run) -> Packed:
-        return self.diagnosis.next_point(run)
-
-    def after_evaluation(self, run: Run, trial: Trial) -> Run:
-        run = self.diagnosis.after_evaluation(run, trial)
-        is_short_of_tol = (run.monitor.finding.is_stationary, Status.STALLED)
-        return run._replace(status=first_that_holds(run.status, is_short_of_tol))
 
     def before_step(self, run: Run, trial: Trial) -> Trial:
         # The lowest float nearby may miss `tol`. After null steps, let the method climb off it.
-        lenient = jnp.fmax(trial.resolution, values.clear_difference(run))
-        resolution = jnp.where(run.idleness > 0, lenient, trial.resolution)
+        lenient = xp.fmax(trial.resolution, values.clear_difference(run))
+        resolution = xp.where(run.idleness > 0, lenient, trial.resolution)
         hints = values.hints(run, trial.values, trial.sample.objective, resolution, self.setting)
-        return self.diagnosis.before_step(run, trial._replace(hints=hints))
+        return trial._replace(hints=hints)
 
     def after_step(self, run: Run, trial: Trial) -> Run:
         had_met, (_, _, value, criticality, _) = self.is_solution(run), trial.sample
@@ -52,8 +39,39 @@ class Tolerance(Ending):
         # χ can be small merely because a bound is near.
         succeeds = had_met | (meets & (~self.pace.is_worth_landing(trial) | run.is_new))
         is_better = is_best(run, trial, self.pace.prefers_for_tol(run, trial)) & ~had_met
-        run = run._replace(status=first_that_holds(run.status, (succeeds, Status.SUCCESS)))
-        return self.diagnosis.after_step(run, trial._replace(is_best=meets | is_better))
+        run = super().after_step(run, trial._replace(is_best=meets | is_better))
+
+        # A run that takes long steps is not stuck, and under noise only short steps tell the end.
+        is_due = ~(trial.distance > progress.LONG_STEP) | (run.monitor.waited_steps >= _LONG_WAIT)
+        is_due &= progress.is_overdue(run, trial) & (
+            ~run.noisy | is_short(run, trial, self.setting)
+        )
+        is_due = (is_due | progress.has_stopped(run)) & (run.status == RUNNING)
+        return run._replace(
+            status=first_that_holds(run.status, (succeeds, Status.SUCCESS), (is_due, DUE))
+        )
+
+    def examined(self, run: Run, key: Key, origin: Packed, budget: jax.Array) -> Run:
+        """Ends a run that cannot meet `tol`, and tells whether the precision is to blame."""
+        run, found = readings.taken(run, self.objective, self.setting, key, moves=True)
+        old = run.monitor
+        futile = trees.masked(old.quiet_steps > old.waited_steps, old.futile) + 1
+        gives_up = (
+            (futile >= _MOST_FUTILE) & self.pace.shows_when_stuck(run)
+        ) | progress.has_stopped(run)
+        status = first_that_holds(
+            RUNNING,
+            (gives_up & run.met_non_finite & ~found.is_settled, Status.NON_FINITE),
+            (gives_up | found.is_settled, Status.STALLED),
+        )
+        return run._replace(status=status).with_monitor(
+            waited_steps=xp.int32(0),
+            examinations=old.examinations + 1,
+            futile=futile,
+            finding=old.finding._replace(
+                is_stationary=found.is_settled, is_at_kink=found.is_at_kink
+            ),
+        )
 
     def is_solution(self, run: Run) -> jax.Array:
         return run.best.criticality <= self.tol
@@ -61,7 +79,7 @@ class Tolerance(Ending):
     def final(self, run: Run, x0: Packed) -> Run:
         # A start at which the value is undefined may have any gradient.
         succeeds = self.is_solution(run) & (run.status != Status.NON_FINITE.value)
-        status = first_that_holds(self.diagnosis.final(run, x0).status, (succeeds, Status.SUCCESS))
-        finding = run.monitor.finding
-        unmarked = finding._replace(flat=jax.tree.map(jnp.zeros_like, finding.flat))
-        return run._replace(status=status).with_monitor(finding=unmarked)
+        status = run.status if self.objective.is_bounded_below else self._unless_unbounded(run, x0)
+        finding = run.monitor.finding._replace(flat=trees.zeros_like(run.monitor.finding.flat))
+        status = first_that_holds(status, (succeeds, Status.SUCCESS))
+        return run._replace(status=status).with_monitor(finding=finding)

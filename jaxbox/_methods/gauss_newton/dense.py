@@ -100,7 +100,7 @@ class DenseModel:
 
     def blank(self, step: Packed) -> Solution:
         zeros = jnp.zeros_like(self.factor.columns)
-        return Solution(step, Undamped(jnp.bool(False), step, zeros), zeros)
+        return Solution(step, Undamped(jnp.bool(False)), zeros)
 
     def _damped(
         self, last: _Attempt, active: jax.Array, fixed: jax.Array, radius: jax.Array
@@ -134,11 +134,8 @@ class DenseModel:
         increase = (length / radius - 1) / jnp.square(
             trees.norm(trees.combine(step / length, inverse))
         )
-        null_space = jnp.where(dependent[None], inverse, last.solution.undamped.null_space)
-        found = Undamped(is_stationary, unravel(step + fixed, self.x), null_space)
-        solution = Solution(
-            found.step, trees.select(undamped, found, last.solution.undamped), inverse
-        )
+        found = trees.select(undamped, Undamped(is_stationary), last.solution.undamped)
+        solution = Solution(unravel(step + fixed, self.x), found, inverse)
         return _Attempt(
             jnp.where(too_long, last.damping + jnp.maximum(increase, info.tiny), last.damping),
             last.is_corrected | corrects | too_long,

@@ -63,7 +63,6 @@ def _to_the_radius(step: Packed, direction: Packed, radius: jax.Array) -> jax.Ar
 @dataclasses.dataclass(frozen=True)
 class MatrixFreeModel:
     products: Products
-    norms: Packed
     units: Packed
     size: jax.Array
     tolerance: jax.Array
@@ -80,9 +79,7 @@ class MatrixFreeModel:
         return optax.tree.scale(1 / self.size, self.products.values)
 
     def blank(self, step: Packed) -> Solution:
-        return Solution(
-            step, Undamped(jnp.bool(False), step, None, jnp.zeros_like(self.size)), None
-        )
+        return Solution(step, Undamped(jnp.bool(False), jnp.zeros_like(self.size)), None)
 
     def minimiser(self, active: Packed, start: Packed, radius: jax.Array) -> Solution:
         """Conjugate gradients on the normal equations, which stop at the radius, after Steihaug."""
@@ -105,15 +102,12 @@ class MatrixFreeModel:
         first = conjugate_gradients.first((start, values, jnp.int32(0)), descent)
         goal = first.residual * self.tolerance**2
         (end, _, turns), _, residual, _ = conjugate_gradients.solve(search, first, goal, limit)
-        # Where the radius has cut the iterations short, the columns alone must stand in for J.
         is_whole = residual <= goal
         spent = (_SPENT * jnp.finfo(radius.dtype).eps) ** 2
         is_stationary = is_whole & (trees.dot(descent, end) < spent)
-        by_columns = jax.tree.map(lambda d, norm: d / (norm * norm), descent, self.norms)
-        step = trees.select(is_whole, end, trees.finite_part(by_columns))
         weight = jnp.where(trees.plain_norm(end) < _INSIDE * radius, 1, _AT_THE_RADIUS)
         products = (2 * turns + _SAMPLES).astype(radius.dtype) * weight.astype(radius.dtype)
-        return Solution(end, Undamped(is_stationary, step, None, products), None)
+        return Solution(end, Undamped(is_stationary, products), None)
 
     def decrease(self, step: Packed) -> jax.Array:
         change = self._push(step)

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 
 from jaxbox._box import geometry
@@ -14,11 +13,11 @@ from jaxbox._core import control, trees
 from jaxbox._core.packing import Layout, Packed, ravel
 from jaxbox._core.types import Bound, Tree
 from jaxbox._linalg import factors, jacobians
-from jaxbox._methods.gauss_newton import correction, dense, matrix_free, rank
+from jaxbox._methods.gauss_newton import correction, dense, matrix_free
 from jaxbox._methods.gauss_newton.model import LinearModel, Residuals
 from jaxbox._methods.gauss_newton.normal_equations import NormalModel
-from jaxbox._methods.gauss_newton.step import Step, step_of
-from jaxbox._methods.protocol import Linearisation, Point, Rule, Verdict, bounded_method
+from jaxbox._methods.gauss_newton.step import step_of
+from jaxbox._methods.protocol import Point, Remarks, Rule, Verdict, bounded_method
 
 # The first radius, as shares of the start and of the residuals.
 _SHARE_OF_START, _SHARE_OF_RESIDUALS = 0.3, 0.1
@@ -34,7 +33,7 @@ _SLOW_DECREASE = 0.2
 
 class GaussNewtonState(NamedTuple):
     verdict: Verdict
-    linearisation: Linearisation
+    linearisation: Remarks
     accepted_params: Tree
     """A tree between updates, and packed during one."""
     accepted_grads: Packed
@@ -75,7 +74,7 @@ def _judged(point: Point, state: GaussNewtonState) -> tuple[GaussNewtonState, ja
     starting, agreement = state.size < 0, _agreement(point, state)
     finite = trees.all_finite(geometry.chi(point.grads, point.params, point.box))
     is_null = ~starting & trees.every(jax.tree.map(jnp.equal, point.params, state.accepted_params))
-    welcome = starting | is_null | point.hints.restarts
+    welcome = starting | is_null
     accepted = finite & (welcome | (agreement > 0)) & jnp.logical_not(point.hints.too_high)
     accepted = control.once(accepted)
 
@@ -105,7 +104,7 @@ def _corrected(point: Point, old: GaussNewtonState, accepted: jax.Array) -> jax.
     change = jnp.where(step == 0, 0, change)
     new = correction.updated(old.correction, old.factor.columns, step, change)
     is_slow = old.predicted / old.size < _SLOW_DECREASE * old.size / 2
-    return jnp.where(accepted, jnp.where(is_slow & ~point.hints.restarts, new, 0), old.correction)
+    return jnp.where(accepted, jnp.where(is_slow, new, 0), old.correction)
 
 
 def _rescaled(point: Point, state: GaussNewtonState, value: jax.Array) -> GaussNewtonState:
@@ -129,7 +128,7 @@ def _rescaled(point: Point, state: GaussNewtonState, value: jax.Array) -> GaussN
         scales = jax.tree.map(given, point.hints.scale, scales)
     start = _SHARE_OF_START * trees.norm(trees.multiply(scales, point.params))
     radius = jnp.where(
-        (state.size < 0) | point.hints.restarts,
+        state.size < 0,
         jnp.maximum(start, _SHARE_OF_RESIDUALS * size),
         state.radius,
     )
@@ -168,7 +167,7 @@ def _modelled(
         tolerance = jnp.fmax(jnp.fmin(jnp.abs(agreement - 1), _LOOSEST_SOLVE), _TIGHTEST_SOLVE)
         return (
             state,
-            matrix_free.MatrixFreeModel(products, shares, units, size, tolerance),
+            matrix_free.MatrixFreeModel(products, units, size, tolerance),
             units,
             size,
         )
@@ -180,30 +179,6 @@ def _modelled(
         kind(factor, extra, ravel(shares), residuals, x, units, size, caution),
         units,
         size,
-    )
-
-
-def _linearisation(
-    state: GaussNewtonState, base: Point, found: Step, distance: Packed, units: Packed
-) -> Linearisation:
-    is_stationary, newton, null_space, _ = found.undamped
-    newton = trees.finite_part(trees.multiply(newton, units))
-    dead = jax.tree.map(lambda distance, norm: (distance > 0) & (norm == 0), distance, state.norms)
-    seed = jax.lax.bitcast_convert_type(state.length.astype(jnp.float32), jnp.int32)
-    null, flat = rank.null_direction(null_space, dead, base.params, units, seed)
-
-    def cosine(g: jax.Array, distance: jax.Array, scale: jax.Array, x: jax.Array) -> jax.Array:
-        # A variable's effect is at least what moving it by all of itself would need to matter.
-        effect = jnp.maximum(scale, state.size / jnp.abs(x))
-        return jnp.where(distance > 0, jnp.abs(g) / state.size / effect, 0)
-
-    cosines = jax.tree.map(cosine, base.grads, distance, state.scales, base.params)
-    slope, steepness = trees.totals(
-        [trees.multiply(base.grads, newton)], [cosines], dtype=state.size.dtype
-    )
-    decrement, steepness = trees.finite_part((-slope / 2, steepness))
-    return Linearisation(
-        is_stationary, newton, decrement, steepness, null, flat, state.linearisation.undefined
     )
 
 
@@ -244,7 +219,6 @@ def _stepped(
     outcome = (found.radius * size, found.length * size, found.decrease * size * size)
     radius, length, predicted = trees.finite_part(outcome)
     return optax.tree.sub(target, point.params), state._replace(
-        linearisation=_linearisation(state, base, found, distance, units),
         radius=radius,
         length=length,
         predicted=predicted,
@@ -280,7 +254,7 @@ def _propose(
     undefined = jnp.where(old.size < 0, _first_undefined(values), -1)
     state = state._replace(
         correction=_corrected(point, old, state.verdict.accepted),
-        linearisation=state.linearisation._replace(undefined=undefined),
+        linearisation=Remarks(undefined),
     )
     stepped = _stepped if residuals.forming_cost is None else _by_the_cheaper_model
     return stepped(point, state, residuals, agreement)
@@ -298,15 +272,7 @@ def gauss_newton(lower: Bound, upper: Bound, *, is_dense: bool) -> Any:
         zeros = optax.tree.zeros_like(params)
         return GaussNewtonState(
             verdict=Verdict(no, no),
-            linearisation=Linearisation(
-                no,
-                zeros,
-                scalar(0),
-                scalar(0),
-                zeros,
-                trees.cast(zeros, np.dtype(bool)),
-                jnp.int32(-1),
-            ),
+            linearisation=Remarks(jnp.int32(-1)),
             accepted_params=params,
             accepted_grads=zeros,
             size=scalar(-1),

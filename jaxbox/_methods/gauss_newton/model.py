@@ -36,11 +36,8 @@ class Undamped(NamedTuple):
     """What the Jacobian alone says, whatever the radius."""
 
     is_stationary: jax.Array
-    step: Packed
-    null_space: Any
-    """Columns that span it, or are zero. None if the Jacobian is not formed."""
     products: Any = None
-    """If it is not: the products with it that a factor would have saved."""
+    """If the Jacobian is not formed: the products with it that a factor would have saved."""
 
 
 class Solution(NamedTuple):

@@ -1,8 +1,7 @@
 """Steps far from a solution, from the normal equations, for problems of many variables.
 
 A Cholesky factor costs a thirtieth of the damped QR factorisation in `dense.py`, but loses half of
-the digits. So its step is taken only while it gains much. The last steps, the rank and the verdict
-still come from QR.
+the digits. So its step is taken only while it gains much. The last steps still come from QR.
 """
 
 import dataclasses
@@ -84,7 +83,7 @@ class NormalModel(DenseModel):
         )
         serves &= ~is_held_back
         inverse = jnp.where(free[:, None], factors.inverted(factor.T), 0)
-        quick = Solution(step, Undamped(jnp.bool(False), step, jnp.zeros_like(inverse)), inverse)
+        quick = Solution(step, Undamped(jnp.bool(False)), inverse)
         return control.unless(
             serves, lambda _: DenseModel.minimiser(self, active, start, radius), quick
         )

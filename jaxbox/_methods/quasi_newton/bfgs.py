@@ -7,11 +7,11 @@ diagonal D of H before any pair. Both forms let it change from step to step.
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 
 from jaxbox._core import trees
+from jaxbox._core.arrays import xp
 from jaxbox._core.packing import Packed, ravel, unravel
 
 _LONGEST_WIDE_PAIR = 2**13
@@ -49,8 +49,8 @@ def init(params: Packed, memory: int) -> InverseHessian:
     like = trees.cast(params, np.dtype(np.float32)) if size > _LONGEST_WIDE_PAIR else params
     rows = lambda: None if full else trees.zero_rows(memory, like)
     order = size if full else memory
-    matrix, shear = jnp.zeros((order, order), dtype), jnp.eye(size, dtype=dtype) if full else None
-    return InverseHessian(rows(), rows(), jnp.int32(0), matrix, shear)
+    matrix, shear = xp.zeros((order, order), dtype), xp.eye(size, dtype=dtype) if full else None
+    return InverseHessian(rows(), rows(), xp.int32(0), matrix, shear)
 
 
 def _project(rows: Packed, tree: Packed, like: jax.Array) -> jax.Array:
@@ -68,19 +68,19 @@ def _outer(left: jax.Array, right: jax.Array) -> jax.Array:
 
 def broyden_weight(reach: jax.Array) -> jax.Array:
     """BFGS is slow to enlarge an H that is too small, where yᵀHy < 1. SR1 has 1 / (1 − yᵀHy)."""
-    return jnp.minimum(1 / (1 - reach), _MOST_BROYDEN)
+    return xp.minimum(1 / (1 - reach), _MOST_BROYDEN)
 
 
 def _learn_in_full(old: InverseHessian, pair: Pair, initial: Packed) -> InverseHessian:
     s, y, diagonal = map(ravel, (*pair, initial))
     by_pairs, sheared = trees.combine(y, old.matrix), trees.project(old.shear, y)
     image = by_pairs + trees.combine(diagonal * sheared, old.shear)
-    reach = jnp.sum(image * y)
+    reach = xp.sum(image * y)
     weight = (broyden_weight(reach) - 1) * reach
-    extra = trees.masked((reach > 0) & (reach < 1), (s - image / reach) * jnp.sqrt(weight))
+    extra = trees.masked((reach > 0) & (reach < 1), (s - image / reach) * xp.sqrt(weight))
     # (I − syᵀ) C (I − ysᵀ) + ssᵀ a factor at a time, which cancels less than its expansion.
     matrix = old.matrix - _outer(s, by_pairs)
-    matrix += _outer(s - trees.project(matrix, y), s) + _outer(extra, extra)
+    matrix = matrix + _outer(s - trees.project(matrix, y), s) + _outer(extra, extra)
     return old._replace(matrix=matrix, shear=old.shear - _outer(sheared, s))
 
 
@@ -91,18 +91,18 @@ def learn(old: InverseHessian, good: jax.Array, pair: Pair, initial: Packed) -> 
     # Writing even when the pair is no good lets XLA update the rings in place.
     pair = trees.cast_like(pair, (old.steps, old.changes))
     steps, changes = trees.set_row((old.steps, old.changes), old.oldest, pair)
-    slot = jnp.arange(len(old.matrix), dtype=old.oldest.dtype) == old.oldest
-    kept = jnp.where(slot[:, None] | slot[None, :], 0, old.matrix)
-    column = jnp.where(slot, 1, -trees.project(kept, _project(steps, pair[1], kept)))
-    matrix = jnp.where(good & slot[None, :], column[:, None], kept)
-    oldest = jnp.where(good, (old.oldest + 1) % len(matrix), old.oldest)
+    slot = xp.arange(len(old.matrix), dtype=old.oldest.dtype) == old.oldest
+    kept = xp.where(slot[:, None] | slot[None, :], 0, old.matrix)
+    column = xp.where(slot, 1, -trees.project(kept, _project(steps, pair[1], kept)))
+    matrix = xp.where(good & slot[None, :], column[:, None], kept)
+    oldest = xp.where(good, (old.oldest + 1) % len(matrix), old.oldest)
     return InverseHessian(steps, changes, oldest, matrix, None)
 
 
 def keep_if(condition: jax.Array, inverse: InverseHessian) -> InverseHessian:
     if inverse.is_full:
-        identity = jnp.eye(len(inverse.matrix), dtype=inverse.matrix.dtype)
-        inverse = inverse._replace(shear=jnp.where(condition, inverse.shear, identity))
+        identity = xp.eye(len(inverse.matrix), dtype=inverse.matrix.dtype)
+        inverse = inverse._replace(shear=xp.where(condition, inverse.shear, identity))
     return inverse._replace(matrix=trees.masked(condition, inverse.matrix))
 
 

@@ -3,11 +3,10 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import optax
-from jax import lax
 
 from jaxbox._core import trees
+from jaxbox._core.arrays import lax, xp
 from jaxbox._core.packing import Packed
 from jaxbox._methods.quasi_newton import bfgs, diagonal, radius
 from jaxbox._methods.quasi_newton.secant import Secant
@@ -28,13 +27,13 @@ class Curvature(NamedTuple):
 
 
 def init(params: Packed, memory: int) -> Curvature:
-    gamma = jnp.zeros((), trees.working_dtype(params))
+    gamma = xp.zeros((), trees.working_dtype(params))
     return Curvature(gamma, diagonal.init(params), bfgs.init(params, memory))
 
 
 def credible_share(secant: Secant) -> jax.Array:
     """A wild overshoot shows which way a wall faces, but overstates the curvature before it."""
-    return jnp.minimum(radius.MOST_GROWTH * jnp.abs(secant.slope / secant.curvature), 1)
+    return xp.minimum(radius.MOST_GROWTH * xp.abs(secant.slope / secant.curvature), 1)
 
 
 def correction_of(secant: Secant, accepted: jax.Array) -> jax.Array:
@@ -42,10 +41,10 @@ def correction_of(secant: Secant, accepted: jax.Array) -> jax.Array:
 
     Values tell it by a cubic (Biggs), and so bear out an overshoot on a quadratic.
     """
-    cubic = 1 + jnp.where(accepted, -6.0, 6.0) * secant.excess / secant.curvature
+    cubic = 1 + xp.where(accepted, -6.0, 6.0) * secant.excess / secant.curvature
     credible = credible_share(secant)
-    clipped = jnp.clip(cubic, credible / _MOST_CORRECTION, _MOST_CORRECTION)
-    return jnp.where(jnp.isnan(cubic), credible, clipped)
+    clipped = xp.clip(cubic, credible / _MOST_CORRECTION, _MOST_CORRECTION)
+    return xp.where(xp.isnan(cubic), credible, clipped)
 
 
 def flat_gamma(old: Curvature, growth: jax.Array) -> jax.Array:
@@ -65,12 +64,12 @@ def learnt(
     root = lax.rsqrt(correction * secant.curvature)
     factors = root, root * correction
     norms = secant.step_norm * factors[0], secant.change_norm * factors[1]
-    good = counts & (norms[0] * norms[1] < jnp.inf)
+    good = counts & (norms[0] * norms[1] < xp.inf)
 
     pair = trees.masked(good, tuple(map(optax.tree.scale, factors, (secant.step, secant.change))))
     learnt, weight = diagonal.learn(old.diagonal, good, pair, norms)
     is_flat = counts & accepted & (secant.curvature <= 0)
-    gamma = jnp.where(good, 1 / weight, jnp.where(is_flat, flat_gamma(old, growth), old.gamma))
-    info = jnp.finfo(gamma.dtype)
-    new = Curvature(jnp.clip(gamma, info.tiny, info.max * info.eps), learnt, old.inverse)
+    gamma = xp.where(good, 1 / weight, xp.where(is_flat, flat_gamma(old, growth), old.gamma))
+    info = xp.finfo(gamma.dtype)
+    new = Curvature(xp.clip(gamma, info.tiny, info.max * info.eps), learnt, old.inverse)
     return new._replace(inverse=bfgs.learn(old.inverse, good, pair, new.initial))

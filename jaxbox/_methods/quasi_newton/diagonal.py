@@ -8,11 +8,11 @@ ratio to a power in [0, 1], and the power is learnt from how well it predicts ea
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 
 from jaxbox._core import trees
+from jaxbox._core.arrays import xp
 from jaxbox._core.packing import Packed
 from jaxbox._core.types import Tree
 
@@ -37,21 +37,21 @@ class Diagonal(NamedTuple):
 
 
 def completed(steps: Packed, changes: Packed, totals: jax.Array, power: jax.Array) -> Diagonal:
-    per_step, per_change = jnp.unstack(1 / totals)
+    per_step, per_change = xp.unstack(1 / totals)
 
     def log_ratio(step: jax.Array, change: jax.Array) -> jax.Array:
-        ratio = trees.finite_part(jnp.log((step * per_step) / (change * per_change)))
-        return jnp.clip(ratio, -_WIDEST_LOG_RATIO, _WIDEST_LOG_RATIO)
+        ratio = trees.finite_part(xp.log((step * per_step) / (change * per_change)))
+        return xp.clip(ratio, -_WIDEST_LOG_RATIO, _WIDEST_LOG_RATIO)
 
     ratios = jax.tree.map(log_ratio, steps, changes)
-    entries = jax.tree.map(lambda ratio: jnp.exp(power * ratio), ratios)
+    entries = jax.tree.map(lambda ratio: xp.exp(power * ratio), ratios)
     return Diagonal(steps, changes, totals, power, ratios, entries)
 
 
 def init(params: Packed) -> Diagonal:
-    zeros = lambda: optax.tree.zeros_like(params, _DTYPE)
-    ones = optax.tree.ones_like(params, _DTYPE)
-    return Diagonal(zeros(), zeros(), jnp.zeros(2, _DTYPE), jnp.zeros((), _DTYPE), zeros(), ones)
+    zeros = lambda: trees.zeros_like(params, _DTYPE)
+    ones = trees.ones_like(params, _DTYPE)
+    return Diagonal(zeros(), zeros(), xp.zeros(2, _DTYPE), xp.zeros((), _DTYPE), zeros(), ones)
 
 
 def next_power(old: Diagonal, step: Packed, change: Packed) -> jax.Array:
@@ -60,8 +60,8 @@ def next_power(old: Diagonal, step: Packed, change: Packed) -> jax.Array:
     ss = jax.tree.map(lambda s, d: s * s / d, step, old.entries)
     moments = (trees.multiply(terms, old.log_ratios) for terms in (ys, ss))
     y_total, s_total, y_moment, s_moment = trees.totals([ys, ss, *moments], dtype=old.power.dtype)
-    misfit = jnp.clip(trees.finite_part(y_moment / y_total - s_moment / s_total), -1, 1)
-    return jnp.clip(old.power - (1 - _DECAY) * misfit, 0, 1)
+    misfit = xp.clip(trees.finite_part(y_moment / y_total - s_moment / s_total), -1, 1)
+    return xp.clip(old.power - (1 - _DECAY) * misfit, 0, 1)
 
 
 def learn(
@@ -71,14 +71,14 @@ def learn(
     dtype = norms[0].dtype if optax.tree.size(pair[0]) <= _FEW else _DTYPE
     # In these units their squares stay in range.
     step, change = map(optax.tree.scale, (1 / norm for norm in norms), pair)
-    old, *narrow, news = trees.cast((old, step, change, (*pair, jnp.stack(norms))), dtype)
-    good &= jnp.isfinite((norms[0] + norms[1]).astype(_DTYPE))
+    old, *narrow, news = trees.cast((old, step, change, (*pair, xp.stack(norms))), dtype)
+    good &= xp.isfinite((norms[0] + norms[1]).astype(_DTYPE))
 
     def decayed(sums: Tree, news: Tree) -> Tree:
-        return jax.tree.map(lambda s, n: jnp.where(good, _DECAY * s + jnp.abs(n), s), sums, news)
+        return jax.tree.map(lambda s, n: xp.where(good, _DECAY * s + xp.abs(n), s), sums, news)
 
     steps, changes, totals = decayed(old[:3], news)
-    new = completed(steps, changes, totals, jnp.where(good, next_power(old, *narrow), old.power))
+    new = completed(steps, changes, totals, xp.where(good, next_power(old, *narrow), old.power))
     new = trees.cast(new, _DTYPE)
     entries = trees.cast(new.entries, norms[0].dtype)
     return new, norms[1] ** 2 * trees.dot(change, trees.multiply(entries, change))

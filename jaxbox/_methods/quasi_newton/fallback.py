@@ -7,11 +7,11 @@ and Cruz). Under steady noise that gives the decay which Adagrad alone lacks.
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import optax
 
 from jaxbox._box import geometry
 from jaxbox._core import trees
+from jaxbox._core.arrays import lax, xp
 from jaxbox._core.packing import Packed
 from jaxbox._methods.astr1b import measure_of
 from jaxbox._methods.protocol import Point
@@ -33,16 +33,16 @@ class Fallback(NamedTuple):
 
 
 def init(params: Packed) -> Fallback:
-    scalar = lambda value: jnp.full((), value, trees.working_dtype(params))
+    scalar = lambda value: xp.full((), value, trees.working_dtype(params))
     return Fallback(adagrad_weights().init(params), scalar(1), scalar(0), scalar(0), scalar(0))
 
 
 def adapted(old: Fallback, secant: Secant, accepted: jax.Array) -> Fallback:
     """By the last step's slope at its end over that at its start."""
-    ratio = trees.masked(secant.slope < 0, jnp.clip(1 + secant.curvature / secant.slope, -1, 1))
+    ratio = trees.masked(secant.slope < 0, xp.clip(1 + secant.curvature / secant.slope, -1, 1))
     age = old.age + 1
-    change = jnp.maximum(jax.lax.rsqrt(age), _SLOWEST_ADAPTATION) * jnp.where(accepted, ratio, -1)
-    log_factor = jnp.clip(old.log_factor + change, -_WIDEST_LOG_FACTOR, _WIDEST_LOG_FACTOR)
+    change = xp.maximum(lax.rsqrt(age), _SLOWEST_ADAPTATION) * xp.where(accepted, ratio, -1)
+    log_factor = xp.clip(old.log_factor + change, -_WIDEST_LOG_FACTOR, _WIDEST_LOG_FACTOR)
     return old._replace(log_factor=log_factor, age=age)
 
 
@@ -50,8 +50,8 @@ def step(old: Fallback, local: Point, use_chi: Any) -> tuple[Packed, Fallback]:
     local = local._replace(grads=optax.tree.scale(1 / old.unit, local.grads))
     measure = measure_of(local, use_chi)
     weights, squares = adagrad_weights().update(measure, old.squares, old.age)
-    rate = -old.first_rate * jnp.exp(old.log_factor)
+    rate = -old.first_rate * xp.exp(old.log_factor)
     downhill = jax.tree.map(
-        lambda g, m, w: rate * jnp.sign(g) * m / w, local.grads, measure, weights
+        lambda g, m, w: rate * xp.sign(g) * m / w, local.grads, measure, weights
     )
     return geometry.clip(downhill, local.box), old._replace(squares=squares)

@@ -1,15 +1,14 @@
 """Projected quasi-Newton steps judged by gradients alone, with ASTR1B as their safeguard."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import optax
 
 from jaxbox._box.bounds import Box
 from jaxbox._core import control, trees
+from jaxbox._core.arrays import with_numpy_twin, xp
 from jaxbox._core.checks import as_size
 from jaxbox._core.packing import Layout, Packed
 from jaxbox._core.types import Bound, Tree
@@ -45,19 +44,19 @@ def _judged(
     grads = usable(point.grads, base.grads)
     secant = secant_between(base, point, grads, units, repeated)
 
-    finite = secant.criticality < jnp.inf
-    accepted = finite & jnp.logical_not(hints.too_high) & ((secant.rise <= 0) | ~fast)
+    finite = secant.criticality < xp.inf
+    accepted = finite & xp.logical_not(hints.too_high) & ((secant.rise <= 0) | ~fast)
     # No step at all, as from a stationary point, teaches nothing and leaves the radius as it is.
-    tried, info = fast & (old.length + secant.length > 0), jnp.finfo(old.length.dtype)
-    length = jnp.where(old.length > 0, old.length, old.radius)
-    length = jnp.where(starts, radius.FIRST, length)
-    longest, growth = jnp.maximum(length, secant.length), radius.growth(secant)
+    tried, info = fast & (old.length + secant.length > 0), xp.finfo(old.length.dtype)
+    length = xp.where(old.length > 0, old.length, old.radius)
+    length = xp.where(starts, radius.FIRST, length)
+    longest, growth = xp.maximum(length, secant.length), radius.growth(secant)
     longer = radius.grown(old.radius, growth * longest, hints.has_values)
-    limit = jnp.where(tried, jnp.where(accepted, longer, radius.cut(secant) * length), old.radius)
+    limit = xp.where(tried, xp.where(accepted, longer, radius.cut(secant) * length), old.radius)
     anew = starts | fell_back
-    limit = jnp.clip(jnp.where(anew, length, limit), info.tiny, info.max / 4)
+    limit = xp.clip(xp.where(anew, length, limit), info.tiny, info.max / 4)
 
-    gamma = jnp.where(anew, limit / secant.mean_gradient, old.curvature.gamma)
+    gamma = xp.where(anew, limit / secant.mean_gradient, old.curvature.gamma)
     known = old.curvature._replace(gamma=gamma, inverse=bfgs.keep_if(~anew, old.curvature.inverse))
     params = trees.select(accepted | starts, point.params, base.params)
     return old._replace(
@@ -71,8 +70,6 @@ def _judged(
     ), secant
 
 
-# Outside `jit`, each update would otherwise compile its branches anew.
-@functools.partial(jax.jit, inline=True)
 def _step(point: Point, old: QuasiNewtonState) -> tuple[Packed, QuasiNewtonState]:
     fell_back = safeguard.falls_back(old.safeguard)
     new, secant = _judged(point, old, fell_back)
@@ -89,7 +86,7 @@ def _step(point: Point, old: QuasiNewtonState) -> tuple[Packed, QuasiNewtonState
         going_on = fallback.adapted(old.fallback, secant, new.verdict.accepted)
         state = trees.select(fell_back, going_on, first)
         step, state = fallback.step(state, local, use_chi=~guard.is_noisy)
-        return step, trees.max_abs(step), jnp.bool(False), state
+        return step, trees.max_abs(step), xp.bool(False), state
 
     step, length, trusts_h, state = control.cond(guard.mode == FALLBACK, careful, fast)
     repeats = safeguard.wants_repeat(guard, length, old.safeguard.mode == FAST)
@@ -97,13 +94,17 @@ def _step(point: Point, old: QuasiNewtonState) -> tuple[Packed, QuasiNewtonState
     return optax.tree.add(optax.tree.sub(base.params, point.params), step), new._replace(
         length=length,
         curvature=new.curvature._replace(inverse=bfgs.keep_if(trusts_h, new.curvature.inverse)),
-        safeguard=guard._replace(mode=jnp.where(repeats, REPEAT, guard.mode)),
+        safeguard=guard._replace(mode=xp.where(repeats, REPEAT, guard.mode)),
         fallback=state,
     )
 
 
+# Outside `jit`, each update would otherwise compile its branches anew.
+_compiled_step = with_numpy_twin(_step)(jax.jit(_step, inline=True))
+
+
 def _propose(point: Point, old: QuasiNewtonState, **_: Any) -> tuple[Packed, QuasiNewtonState]:
-    return _step(point, old)
+    return _compiled_step(point, old)
 
 
 def _convert(state: QuasiNewtonState, change: Callable[[Tree], Tree]) -> QuasiNewtonState:
@@ -156,15 +157,15 @@ def quasi_newton(
 
     def init(params: Packed, box: Box, layout: Layout) -> QuasiNewtonState:
         return QuasiNewtonState(
-            verdict=Verdict(jnp.zeros((), bool), jnp.zeros((), bool)),
-            accepted_params=jax.tree.map(jnp.copy, params),
-            accepted_grads=optax.tree.zeros_like(params),
-            scales=optax.tree.ones_like(params),
-            radius=jnp.zeros((), layout.dtype),
-            length=jnp.zeros((), layout.dtype),
+            verdict=Verdict(xp.zeros((), bool), xp.zeros((), bool)),
+            accepted_params=jax.tree.map(xp.copy, params),
+            accepted_grads=trees.zeros_like(params),
+            scales=trees.ones_like(params),
+            radius=xp.zeros((), layout.dtype),
+            length=xp.zeros((), layout.dtype),
             curvature=curvature.init(params, memory),
             safeguard=safeguard.init(layout.dtype),
             fallback=fallback.init(params),
         )
 
-    return bounded_method(lower, upper, Rule(init, _propose, _convert, scales=lambda s: s.scales))
+    return bounded_method(lower, upper, Rule(init, _propose, _convert, runs_on_numpy=True))

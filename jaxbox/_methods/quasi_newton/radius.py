@@ -3,8 +3,8 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
+from jaxbox._core.arrays import xp
 from jaxbox._methods.quasi_newton.secant import Secant
 
 FIRST = 0.01
@@ -15,18 +15,18 @@ _MOST_CUT = 0.1
 
 def growth(secant: Secant) -> jax.Array:
     """The multiple of the step over which the gradient would change by its own size."""
-    linearity = jnp.where(secant.bending > 0, jnp.abs(secant.slope) / secant.bending, jnp.inf)
-    least = jnp.where(secant.curvature > 0, _LEAST_GROWTH, _CONCAVE_GROWTH)
-    return jnp.clip(linearity, least, MOST_GROWTH)
+    linearity = xp.where(secant.bending > 0, xp.abs(secant.slope) / secant.bending, xp.inf)
+    least = xp.where(secant.curvature > 0, _LEAST_GROWTH, _CONCAVE_GROWTH)
+    return xp.clip(linearity, least, MOST_GROWTH)
 
 
 def grown(radius: jax.Array, wanted: jax.Array, has_values: Any) -> jax.Array:
     """Short steps across a valley must not forfeit the long ones along it, if values guard them."""
-    return jnp.maximum(wanted, jnp.where(has_values, radius, radius / _LEAST_GROWTH))
+    return xp.maximum(wanted, xp.where(has_values, radius, radius / _LEAST_GROWTH))
 
 
 def cut(secant: Secant) -> jax.Array:
     """To the lowest point of a parabola with the step's slope and rise (Dennis and Schnabel)."""
     fraction = secant.slope / (2 * (secant.slope - secant.rise))
-    interpolates = (secant.criticality < jnp.inf) & (fraction > _MOST_CUT)
-    return jnp.where(interpolates, jnp.minimum(fraction, 1 / _LEAST_GROWTH), _MOST_CUT)
+    interpolates = (secant.criticality < xp.inf) & (fraction > _MOST_CUT)
+    return xp.where(interpolates, xp.minimum(fraction, 1 / _LEAST_GROWTH), _MOST_CUT)

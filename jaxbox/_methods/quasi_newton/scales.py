@@ -7,9 +7,9 @@ variable that is large in its units has a small gradient in them.
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
 from jaxbox._core import trees
+from jaxbox._core.arrays import xp
 from jaxbox._core.packing import Packed
 from jaxbox._methods.protocol import Point
 
@@ -22,14 +22,14 @@ _CHANCE_STEEPNESS, _LEAST_EVIDENCE = 2.0, 0.5
 
 def stated(x: jax.Array, low: Any, high: Any) -> jax.Array:
     """The box's width, or else |x|."""
-    width, size = high - low, jnp.abs(x)
-    tells = width <= jnp.where(size > 0, _WIDEST_RATIO * size, _WIDEST_BOX)
-    return jnp.where(tells, width, size)
+    width, size = high - low, xp.abs(x)
+    tells = width <= xp.where(size > 0, _WIDEST_RATIO * size, _WIDEST_BOX)
+    return xp.where(tells, width, size)
 
 
 def implied(by_gradient: jax.Array) -> jax.Array:
     """For a variable that states nothing. A shallow gradient comes by chance, a steep one not."""
-    return jnp.minimum(by_gradient + _CHANCE_STEEPNESS, 0)
+    return xp.minimum(by_gradient + _CHANCE_STEEPNESS, 0)
 
 
 def units_differ(evidence: jax.Array, count: jax.Array) -> jax.Array:
@@ -44,8 +44,8 @@ def followed(scales: Packed, old: Packed, new: Packed) -> Packed:
     """
 
     def on_block(scale: jax.Array, old: jax.Array, new: jax.Array) -> jax.Array:
-        is_beyond = jnp.abs(old) > _WIDEST_RATIO * scale
-        return jnp.where(is_beyond, scale * jnp.clip(new / old, 1, 2), scale)
+        is_beyond = xp.abs(old) > _WIDEST_RATIO * scale
+        return xp.where(is_beyond, scale * xp.clip(new / old, 1, 2), scale)
 
     return jax.tree.map(on_block, scales, old, new)
 
@@ -53,13 +53,13 @@ def followed(scales: Packed, old: Packed, new: Packed) -> Packed:
 def guess(point: Point) -> Packed:
     """Own scales if the gradient bears them out, and else the largest for all."""
     dtype, given = point.layout.dtype, point.hints.scale
-    or_given = lambda found: jax.tree.map(lambda s, own: jnp.where(s > 0, s, own), given, found)
+    or_given = lambda found: jax.tree.map(lambda s, own: xp.where(s > 0, s, own), given, found)
     sizes = jax.tree.map(stated, point.params, *point.box)
     sizes = sizes if given is None else or_given(sizes)
 
     def logarithms(size: jax.Array, g: jax.Array, low: Any, high: Any) -> tuple[jax.Array, ...]:
-        a, b = jnp.log(size), jnp.log(jnp.abs(g))
-        has_a, has_b = jnp.isfinite(a), jnp.isfinite(b) & (high > low)
+        a, b = xp.log(size), xp.log(xp.abs(g))
+        has_a, has_b = xp.isfinite(a), xp.isfinite(b) & (high > low)
         a, b, has_both = trees.masked(has_a, a), trees.masked(has_b, b), has_a & has_b
         return a, b, has_a, has_b, trees.masked(has_a, b), has_both
 
@@ -67,18 +67,18 @@ def guess(point: Point) -> Packed:
     a, b, count_a, count_b, paired_b, count_both, largest = trees.totals(
         terms, [sizes], dtype=dtype
     )
-    mean_a = a / jnp.maximum(count_a, 1)
-    mean_b = jnp.where(count_both > 0, paired_b / count_both, b / count_b)
+    mean_a = a / xp.maximum(count_a, 1)
+    mean_b = xp.where(count_both > 0, paired_b / count_both, b / count_b)
 
     def deviation(a: jax.Array, b: jax.Array, has_a: Any, has_b: Any) -> tuple[jax.Array, ...]:
         by_gradient = trees.masked(has_b, mean_b - b)
-        own = jnp.where(has_a, a - mean_a, implied(by_gradient))
+        own = xp.where(has_a, a - mean_a, implied(by_gradient))
         return own, trees.masked(has_b, own * (2 * by_gradient - own))
 
     deviations, evidence = trees.unzip(jax.tree.map(deviation, *terms[:4]), sizes)
     differ = units_differ(trees.totals([evidence], dtype=dtype)[0], count_b)
-    common, tiny = jnp.where(largest > 0, largest, 1), jnp.finfo(dtype).tiny
+    common, tiny = xp.where(largest > 0, largest, 1), xp.finfo(dtype).tiny
     found = jax.tree.map(
-        lambda own: jnp.where(differ, jnp.exp(mean_a + own) + tiny, common), deviations
+        lambda own: xp.where(differ, xp.exp(mean_a + own) + tiny, common), deviations
     )
     return found if given is None else or_given(found)

@@ -3,10 +3,10 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 
 from jaxbox._box import geometry
 from jaxbox._core import trees
+from jaxbox._core.arrays import xp
 from jaxbox._core.packing import Packed
 from jaxbox._methods.protocol import Point
 
@@ -42,8 +42,8 @@ def usable(grads: Packed, previous: Packed) -> Packed:
     """An infinite gradient into a bound is legitimate: keep its sign and its previous size."""
 
     def on_leaf(g: jax.Array, old: jax.Array) -> jax.Array:
-        size = jnp.abs(old) + jnp.finfo(g.dtype).tiny
-        return jnp.where(jnp.isfinite(g), g, jnp.where(g > 0, size, -size))
+        size = xp.abs(old) + xp.finfo(g.dtype).tiny
+        return xp.where(xp.isfinite(g), g, xp.where(g > 0, size, -size))
 
     return jax.tree.map(on_leaf, grads, previous)
 
@@ -60,12 +60,12 @@ def secant_between(
         x: Any, old_x: Any, g: Any, old_g: Any, chi: Any, scale: Any, low: Any, high: Any
     ) -> tuple[jax.Array, ...]:
         s, is_free = (x - old_x) * (1 / scale), chi > 0
-        is_felt = jnp.where(repeated, is_free, (s != 0) | ((x > low) & (x < high)))
+        is_felt = xp.where(repeated, is_free, (s != 0) | ((x > low) & (x < high)))
         # Scaled first, two equal gradients would differ by the rounding of a fused multiply-add.
         y = trees.masked(is_felt, (g - old_g) * scale)
-        slope, free = old_g * scale * s, trees.masked(is_free, jnp.abs(g) * scale)
-        product, length = s * y, jnp.abs(s)
-        return s, y, slope, product, jnp.abs(product), length, jnp.abs(y), chi, free, length
+        slope, free = old_g * scale * s, trees.masked(is_free, xp.abs(g) * scale)
+        product, length = s * y, xp.abs(s)
+        return s, y, slope, product, xp.abs(product), length, xp.abs(y), chi, free, length
 
     chi = geometry.chi(point.grads, point.params, point.box, scales)
     inputs = (point.params, base.params, grads, base.grads, chi, scales, *point.box)
@@ -73,6 +73,6 @@ def secant_between(
     totals = trees.totals(sums, [lengths], dtype=point.layout.dtype)
     slope, curvature, *_, steepness, _ = totals
     trapezoid, measured = slope + curvature / 2, point.hints.change
-    rise = jnp.where(jnp.isnan(measured), trapezoid, measured)
-    mean_gradient = steepness / max(trees.size(step), 1) + jnp.finfo(rise.dtype).tiny
+    rise = xp.where(xp.isnan(measured), trapezoid, measured)
+    mean_gradient = steepness / max(trees.size(step), 1) + xp.finfo(rise.dtype).tiny
     return Secant(step, change, *totals, measured - trapezoid, rise, mean_gradient)  # type: ignore[call-arg]

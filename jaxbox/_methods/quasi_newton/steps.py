@@ -4,12 +4,12 @@ import functools
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 import optax
 
 from jaxbox._box import geometry
 from jaxbox._box.bounds import Box
 from jaxbox._core import trees
+from jaxbox._core.arrays import xp
 from jaxbox._core.packing import Packed
 from jaxbox._methods.protocol import Point
 from jaxbox._methods.quasi_newton import bfgs
@@ -27,13 +27,13 @@ def active_set(plain: Packed, box: Box) -> Packed:
 def shortened(step: Packed, radius: jax.Array) -> tuple[Packed, jax.Array]:
     """To the radius. Also its length."""
     length = trees.max_abs(step)
-    fraction = jnp.where(length > radius, radius / length, 1)
+    fraction = xp.where(length > radius, radius / length, 1)
     return optax.tree.scale(fraction, step), fraction * length
 
 
 def before_clipping(step: Packed, radius: jax.Array, is_convex: jax.Array) -> Packed:
     """Clipping a long step bends it until no part of it descends, unless the ground is concave."""
-    return shortened(step, jnp.where(is_convex, radius, jnp.inf))[0]
+    return shortened(step, xp.where(is_convex, radius, xp.inf))[0]
 
 
 def drawn_in(
@@ -42,11 +42,11 @@ def drawn_in(
     """Takes back the `excess` over the box along the valley that H knows, where clipping would
     climb its wall. With one variable in excess, this is the model's minimum on that bound.
     """
-    normal = jax.tree.map(jnp.divide, excess, initial)
+    normal = jax.tree.map(xp.divide, excess, initial)
     along = times_h(normal)
     depth, reach = trees.dots((normal, excess), (normal, along))
-    share = 1 - float(jnp.finfo(depth.dtype).eps) ** 0.5  # Clipping the rest lands exactly.
-    pull = trees.masked((reach > 0) & (reach < jnp.inf), -share * depth / reach)
+    share = 1 - float(xp.finfo(depth.dtype).eps) ** 0.5  # Clipping the rest lands exactly.
+    pull = trees.masked((reach > 0) & (reach < xp.inf), -share * depth / reach)
     return trees.axpy(pull, along, step)
 
 
@@ -57,7 +57,7 @@ def fast_step(
     (grads, _, box, *_), initial, inverse = base, curvature.initial, curvature.inverse
     plain = jax.tree.map(lambda d, g: -d * g, initial, grads)
     active = active_set(plain, box)
-    free = functools.partial(jax.tree.map, trees.masked, jax.tree.map(jnp.logical_not, active))
+    free = functools.partial(jax.tree.map, trees.masked, jax.tree.map(xp.logical_not, active))
     # A few pairs serve better without the gradient changes of active variables.
     diagonal = initial if inverse.is_full else free(initial)
     times_h = lambda vector: free(bfgs.apply(inverse, vector, diagonal))
@@ -67,7 +67,7 @@ def fast_step(
         newton = before_clipping(newton, radius, is_convex)
         excess = optax.tree.sub(newton, geometry.clip(newton, box))
         newton = drawn_in(newton, excess, times_h, initial)
-    newton = geometry.clip(jax.tree.map(jnp.where, active, plain, newton), box)
+    newton = geometry.clip(jax.tree.map(xp.where, active, plain, newton), box)
     slope = trees.dot(grads, newton)
-    descends = (slope < 0) & (slope > -jnp.inf)
+    descends = (slope < 0) & (slope > -xp.inf)
     return *shortened(trees.select(descends, newton, geometry.clip(plain, box)), radius), descends

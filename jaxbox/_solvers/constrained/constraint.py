@@ -72,7 +72,7 @@ class OutputForm(NamedTuple):
         return sum(map(math.prod, self.shapes))
 
     def tree(self, vector: jax.Array) -> Tree:
-        like = [jax.ShapeDtypeStruct(shape, vector.dtype) for shape in self.shapes]
+        like = [jax.ShapeDtypeStruct(shape, np.float32) for shape in self.shapes]
         return unravel(vector, jax.tree.unflatten(self.structure, like))
 
 

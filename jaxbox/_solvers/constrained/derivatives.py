@@ -17,7 +17,7 @@ from jaxbox._core.packing import Packed, ravel
 from jaxbox._core.tracing import can_trace
 from jaxbox._core.types import Key
 from jaxbox._driver.derivatives import Outputs, differentiable
-from jaxbox._driver.reporting.result import Result, is_sound
+from jaxbox._driver.reports.result import Result, is_sound
 from jaxbox._solvers.constrained.objective import ConstrainedObjective
 
 Pair = tuple[Packed, jax.Array]
@@ -71,4 +71,4 @@ def with_derivatives(result: Result, objective: ConstrainedObjective, box: Box, 
         is_sound(result.status),
     )
     standing = standing._replace(multipliers=objective.constraints.form.tree(multipliers))
-    return result._replace(x=x, value=value, grad=gradient, aux=aux)._with(_standing=standing)
+    return result.replace(x=x, value=value, grad=gradient, aux=aux, _standing=standing)

@@ -8,17 +8,17 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 
 from jaxbox._box import bounds
 from jaxbox._box.bounds import Box
 from jaxbox._core import control, trees
+from jaxbox._core.arrays import xp
 from jaxbox._core.packing import Packed, ravel, unravel
 from jaxbox._driver import values
 from jaxbox._driver.endings import progress
 from jaxbox._driver.endings.ending import Ending
-from jaxbox._driver.reporting.result import Result, Standing, Status
-from jaxbox._driver.run import RUNNING, Finding, Run, Sample
+from jaxbox._driver.reports.result import Result, Standing, Status
+from jaxbox._driver.run import RUNNING, Run, Sample
 from jaxbox._driver.trial import Evaluation, Trial
 from jaxbox._solvers.constrained import probes, remedies
 from jaxbox._solvers.constrained.constraint import OutputForm
@@ -57,16 +57,16 @@ class KktTest(Ending):
 
     def blank_test(self, x: Packed) -> KktState:
         flat = ravel(x)
-        rows, zero = jnp.zeros(self.form.size, flat.dtype), jnp.zeros((), flat.dtype)
-        largest, marks = zero + jnp.finfo(flat.dtype).max, jnp.zeros(len(rows), bool)
-        standing = Standing(rows, marks.astype(jnp.int8), marks, largest, jnp.zeros_like(flat))
+        rows, zero = xp.zeros(self.form.size, flat.dtype), xp.zeros((), flat.dtype)
+        largest, marks = zero + xp.finfo(flat.dtype).max, xp.zeros(len(rows), bool)
+        standing = Standing(rows, marks.astype(xp.int8), marks, largest, xp.zeros_like(flat))
         return KktState(
             probes.blank(flat),
             standing,
-            jnp.stack([rows] * 3),
+            xp.stack([rows] * 3),
             largest,
             rows + largest,
-            Attempts(*[jnp.int32(0)] * 3),
+            Attempts(*[xp.int32(0)] * 3),
         )
 
     def is_probing(self, run: Run) -> Any:
@@ -74,15 +74,15 @@ class KktTest(Ending):
 
     def before_step(self, run: Run, trial: Trial) -> Trial:
         """The value may rise on the way to a feasible point."""
-        return trial._replace(hints=trial.hints._replace(too_high=jnp.bool(False)))
+        return trial._replace(hints=trial.hints._replace(too_high=xp.bool(False)))
 
     def _standing(self, state: SqpState, point: Iterate) -> Standing:
         tolerances, excess = state.tolerances(point, self.accuracy), point.excess()
-        is_at = lambda limit: jnp.abs(point.outputs - limit) <= tolerances
+        is_at = lambda limit: xp.abs(point.outputs - limit) <= tolerances
         is_upper = is_at(point.high) & ~(is_at(point.low) & (state.multipliers >= 0))
-        sides = jnp.where(is_upper, 1, -is_at(point.low).astype(jnp.int8))
+        sides = xp.where(is_upper, 1, -is_at(point.low).astype(xp.int8))
         multipliers = trees.masked(
-            jnp.where(state.multipliers > 0, sides < 0, sides > 0), state.multipliers
+            xp.where(state.multipliers > 0, sides < 0, sides > 0), state.multipliers
         )
         gradient = point.lagrangian_gradient(multipliers)
         return Standing(multipliers, sides, ~(excess <= tolerances), peak(excess), gradient)
@@ -95,11 +95,11 @@ class KktTest(Ending):
             criticality=point.criticality(new.multipliers, self._box(run))
         )
         rise = sample.objective - run.best.objective
-        is_lower = ~old.is_feasible | (rise <= jnp.where(trial.accepted, margin, -margin))
+        is_lower = ~old.is_feasible | (rise <= xp.where(trial.accepted, margin, -margin))
         is_nearer = ~old.is_feasible & (new.violation <= old.violation)
-        is_best = point.is_finite & jnp.where(new.is_feasible, is_lower, is_nearer)
+        is_best = point.is_finite & xp.where(new.is_feasible, is_lower, is_nearer)
         meets = False if self.tol is None else trial.accepted & (sample.criticality <= self.tol)
-        limited = jnp.stack([point.outputs, point.low, point.high])
+        limited = xp.stack([point.outputs, point.low, point.high])
         best, standing, limited = trees.select(
             run.is_new | is_best | meets,
             (sample, new, limited),
@@ -123,30 +123,30 @@ class KktTest(Ending):
         # While the constraints cannot be met, the merit function changes from step to step.
         excess, least = state.point.excess(), run.test.least_excess
         eases = excess < _CLEAR_SHARE * least
-        progresses = jnp.where(state.is_saturated, jnp.any(eases), progresses)
+        progresses = xp.where(state.is_saturated, xp.any(eases), progresses)
         quiet_steps = trees.masked(~progresses, old.quiet_steps + 1)
-        lands = jnp.any((target != x) & ((target == box.lower) | (target == box.upper)))
+        lands = xp.any((target != x) & ((target == box.lower) | (target == box.upper)))
         is_short = (length <= self.accuracy.step) & ~lands & (self.tol is None)
-        is_stuck = state.verdict.is_null | (state.proposal.is_futile & ~jnp.any(eases))
-        patience = jnp.where(state.is_saturated, progress.PATIENCE, progress.patience(run))
+        is_stuck = state.verdict.is_null | (state.proposal.is_futile & ~xp.any(eases))
+        patience = xp.where(state.is_saturated, progress.PATIENCE, progress.patience(run))
         is_due = is_short | is_stuck | (quiet_steps >= patience)
         idle = run.test.probes._replace(
             is_on=is_due & (run.status == RUNNING),
-            done=jnp.int32(probes.UNOPENED),
-            is_peeking=jnp.bool(False),
+            done=xp.int32(probes.UNOPENED),
+            is_peeking=xp.bool(False),
         )
         return run._replace(
             next_x=self._packed(target, run),
-            test=run.test._replace(probes=idle, least_excess=jnp.where(eases, excess, least)),
+            test=run.test._replace(probes=idle, least_excess=xp.where(eases, excess, least)),
             met_non_finite=~trial.constraints.is_finite | (run.met_non_finite & ~progresses),
         ).with_monitor(
             quiet_steps=quiet_steps,
-            last_criticality=jnp.where(progresses, length, old.last_criticality),
+            last_criticality=xp.where(progresses, length, old.last_criticality),
         )
 
     def _packed(self, x: jax.Array, run: Run) -> Packed:
         rounded = self.setting.layout.rounded(unravel(x, run.next_x))
-        return jax.tree.map(jnp.clip, rounded, *self.setting.box)
+        return jax.tree.map(xp.clip, rounded, *self.setting.box)
 
     def after_evaluation(self, run: Run, trial: Trial) -> Run:
         return control.when(
@@ -156,8 +156,8 @@ class KktTest(Ending):
     def _is_candidate(self, run: Run) -> jax.Array:
         """Whether the method's point is the best, and meets every limit that has a multiplier."""
         state, point = run.method, run.method.point
-        is_tight = jnp.all(point.gaps(state.multipliers) <= state.tolerances(point, self.accuracy))
-        return is_tight & jnp.all(ravel(run.best.x) == point.x)
+        is_tight = xp.all(point.gaps(state.multipliers) <= state.tolerances(point, self.accuracy))
+        return is_tight & xp.all(ravel(run.best.x) == point.x)
 
     def _probed(self, run: Run, new: Iterate) -> Run:
         state, old = run.method, run.test.probes
@@ -167,9 +167,9 @@ class KktTest(Ending):
 
         def conclude(run: Run) -> Run:
             curvatures, rises = tangents.curvatures(found), new.levels - state.point.levels
-            rise = rises[0] - jnp.sum(state.multipliers * rises[1:])
+            rise = rises[0] - xp.sum(state.multipliers * rises[1:])
             falls = old.is_peeking & (rise < -state.margin(self.accuracy))
-            descent = jnp.where(falls, new.x - state.point.x, curvatures.descent)
+            descent = xp.where(falls, new.x - state.point.x, curvatures.descent)
             return self._concluded(run, curvatures._replace(descent=descent), is_partial)
 
         return control.when(~found.is_on, conclude, run)
@@ -177,7 +177,7 @@ class KktTest(Ending):
     def _concluded(self, run: Run, found: probes.Curvatures, is_partial: jax.Array) -> Run:
         state, test, monitor, accuracy = run.method, run.test, run.monitor, self.accuracy
         is_feasible = test.standing.is_feasible
-        has_gained = jnp.where(
+        has_gained = xp.where(
             is_feasible,
             ~(run.best.objective >= monitor.last_value - state.margin(accuracy)),
             test.standing.violation < _CLEAR_SHARE * test.last_violation,
@@ -204,12 +204,12 @@ class KktTest(Ending):
             (gives_up & is_feasible, Status.STALLED),
             (gives_up, Status.INFEASIBLE),
         )
-        drifts = jnp.abs(found.newton) > accuracy.step**0.25 * state.magnitudes(accuracy)
+        drifts = xp.abs(found.newton) > accuracy.step**0.25 * state.magnitudes(accuracy)
         flat = unravel(is_stationary & (found.flat | drifts), run.next_x)
         test = test._replace(
             probes=test.probes._replace(is_on=peeks, is_peeking=peeks),
             last_violation=test.standing.violation,
-            least_excess=jnp.full_like(test.least_excess, jnp.finfo(test.least_excess.dtype).max),
+            least_excess=xp.full_like(test.least_excess, xp.finfo(test.least_excess.dtype).max),
             tried=tried,
         )
         return run._replace(
@@ -218,38 +218,42 @@ class KktTest(Ending):
             status=status,
             test=test,
         ).with_monitor(
-            finding=Finding(is_stationary, jnp.bool(False), flat, is_partial),
-            quiet_steps=jnp.int32(0),
-            last_criticality=jnp.full_like(monitor.last_criticality, remedies.SHORT_MOVE),
-            last_value=jnp.where(is_feasible, run.best.objective, monitor.last_value),
+            finding=monitor.finding._replace(
+                is_stationary=is_stationary, flat=flat, is_partial=is_partial
+            ),
+            quiet_steps=xp.int32(0),
+            last_criticality=xp.full_like(monitor.last_criticality, remedies.SHORT_MOVE),
+            last_value=xp.where(is_feasible, run.best.objective, monitor.last_value),
         )
 
     def revisited(self, run: Run, sample: Sample, evaluation: Evaluation) -> Sample:
         """Any change in the functions or the box makes it a new problem."""
         point, box, old = evaluation.constraints, self._box(run), run.test.outputs_and_limits
-        new, state = jnp.stack([point.outputs, point.low, point.high]), run.method
-        rounding = values.rounding_of(point.gross_outputs(jnp.abs(point.x)))
-        is_same = jnp.all((new == old) | (jnp.abs(new - old) <= rounding[None]))
+        new, state = xp.stack([point.outputs, point.low, point.high]), run.method
+        rounding = values.rounding_of(point.gross_outputs(xp.abs(point.x)))
+        is_same = xp.all((new == old) | (xp.abs(new - old) <= rounding[None]))
         is_same &= values.are_equal(run.best.objective, sample.objective)
-        is_same &= jnp.all(jnp.clip(state.point.x, *box) == state.point.x)
+        is_same &= xp.all(xp.clip(state.point.x, *box) == state.point.x)
         criticality = point.criticality(run.test.standing.multipliers, box)
         is_same &= criticality <= 2 * run.best.criticality + self.accuracy.step * peak(
             point.gradient
         )
-        return sample._replace(criticality=jnp.where(is_same, run.best.criticality, jnp.inf))
+        return sample._replace(criticality=xp.where(is_same, run.best.criticality, xp.inf))
 
     def is_solution(self, run: Run) -> jax.Array:
         return super().is_solution(run) if self.tol is None else run.best.criticality <= self.tol
 
     def final(self, run: Run, x0: Packed) -> Run:
-        runs_away = trees.some(self._far_out(run, x0)) & (run.status == Status.STALLED.value)
+        finding, far_out = run.monitor.finding, self._far_out(run, x0)
+        runs_away = trees.some(far_out) & (run.status == Status.STALLED.value)
+        flat = jax.tree.map(xp.logical_or, finding.flat, far_out)
         status = control.first_that_holds(run.status, (runs_away, Status.UNBOUNDED))
-        return super().final(run, x0)._replace(status=status)
+        return run._replace(status=status).with_monitor(finding=finding._replace(flat=flat))
 
     def completed(self, result: Result, run: Run) -> Result:
         standing = run.test.standing
         multipliers, sides, is_violated = map(self.form.tree, standing[:3])
         gradient = unravel(standing.lagrangian_gradient, run.next_x)
-        return result._with(
+        return result.replace(
             _standing=Standing(multipliers, sides, is_violated, standing.violation, gradient)
         )

@@ -7,10 +7,9 @@ multipliers and scales, and poor early ones leave no trace in it.
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import lax
 
 from jaxbox._core import control, trees
+from jaxbox._core.arrays import lax, xp
 from jaxbox._linalg.factors import product
 from jaxbox._solvers.constrained import kkt
 from jaxbox._solvers.constrained.iterate import Iterate, norms, peak, quotient
@@ -37,7 +36,7 @@ class Secants(NamedTuple):
         wanted = min(2 * size + 4, _MOST_PAIRS) if size <= kkt.MOST_DENSE else _PAIRS_IF_LARGE
         memory = min(wanted, max(_MOST_ENTRIES // like.slopes.size, _FEWEST_PAIRS))
         return cls(
-            trees.zero_rows(memory, like.x), trees.zero_rows(memory, like.slopes), jnp.int32(0)
+            trees.zero_rows(memory, like.x), trees.zero_rows(memory, like.slopes), xp.int32(0)
         )
 
     def with_step(self, old: Iterate, new: Iterate) -> "Secants":
@@ -65,11 +64,11 @@ def is_local(old: Iterate, new: Iterate) -> jax.Array:
     """
     step = new.x - old.x
     before, after = product(old.slopes, step), product(new.slopes, step)
-    error = jnp.abs(new.levels - old.levels - (before + after) / 2)
-    reach = jnp.abs(step) + jnp.finfo(step.dtype).eps ** 0.5 * jnp.abs(old.x)
-    size = lambda point: product(jnp.abs(point.slopes), reach) + jnp.abs(point.levels)
-    most = _CUBIC_SHARE * jnp.abs(after - before) + jnp.minimum(size(old), size(new))
-    return jnp.all(error <= most) & new.is_finite & jnp.any(step != 0)
+    error = xp.abs(new.levels - old.levels - (before + after) / 2)
+    reach = xp.abs(step) + xp.finfo(step.dtype).eps ** 0.5 * xp.abs(old.x)
+    size = lambda point: product(xp.abs(point.slopes), reach) + xp.abs(point.levels)
+    most = _CUBIC_SHARE * xp.abs(after - before) + xp.minimum(size(old), size(new))
+    return xp.all(error <= most) & new.is_finite & xp.any(step != 0)
 
 
 def _first_diagonal(s: jax.Array, y: jax.Array, total: jax.Array) -> jax.Array:
@@ -78,48 +77,48 @@ def _first_diagonal(s: jax.Array, y: jax.Array, total: jax.Array) -> jax.Array:
     The ratio is its curvature if the problem is separable, and misleads if it is strongly coupled.
     """
     y = trees.masked(s != 0, y)
-    ages = ((total - 1 - jnp.arange(len(s), dtype=jnp.int32)) % len(s)).astype(s.dtype)
-    weights = quotient(_DECAY**ages, jnp.sqrt(jnp.sum(jnp.abs(s * y), 1)))
+    ages = ((total - 1 - xp.arange(len(s), dtype=xp.int32)) % len(s)).astype(s.dtype)
+    weights = quotient(_DECAY**ages, xp.sqrt(xp.sum(xp.abs(s * y), 1)))
 
     def log_ratios(weights: jax.Array) -> jax.Array:
-        steps, changes = product(weights, jnp.abs(s)), product(weights, jnp.abs(y))
-        ratios = jnp.log(changes / jnp.sum(changes) / (steps / jnp.sum(steps)))
-        return jnp.clip(trees.finite_part(ratios), -_WIDEST_LOG_RATIO, _WIDEST_LOG_RATIO)
+        steps, changes = product(weights, xp.abs(s)), product(weights, xp.abs(y))
+        ratios = xp.log(changes / xp.sum(changes) / (steps / xp.sum(steps)))
+        return xp.clip(trees.finite_part(ratios), -_WIDEST_LOG_RATIO, _WIDEST_LOG_RATIO)
 
     step, change = _row(s, total - 1), _row(y, total - 1)
-    powers = jnp.linspace(0, 1, _POWERS, dtype=s.dtype)
-    trials = jnp.exp(powers[:, None] * log_ratios(trees.masked(ages > 0, weights))[None])
+    powers = xp.linspace(0, 1, _POWERS, dtype=s.dtype)
+    trials = xp.exp(powers[:, None] * log_ratios(trees.masked(ages > 0, weights))[None])
     misfits = product(trials, step**2) * product(1 / trials, change**2)
-    roots = jnp.exp(powers[lax.argmin(misfits, 0, jnp.int32)] / 2 * log_ratios(weights))
+    roots = xp.exp(powers[lax.argmin(misfits, 0, xp.int32)] / 2 * log_ratios(weights))
     diagonal = trees.finite_part(norms(change / roots) / norms(step * roots) * roots**2)
-    return jnp.where(total > 0, jnp.maximum(diagonal, jnp.finfo(s.dtype).eps ** 0.5), 1)
+    return xp.where(total > 0, xp.maximum(diagonal, xp.finfo(s.dtype).eps ** 0.5), 1)
 
 
 def bfgs(
     secants: Secants, multipliers: jax.Array, units: jax.Array, unit: jax.Array
 ) -> kkt.LowRank:
     """The matrix for variables in these `units`, and for values in this `unit`."""
-    memory, eps, total = len(secants.steps), jnp.finfo(units.dtype).eps, secants.total
+    memory, eps, total = len(secants.steps), xp.finfo(units.dtype).eps, secants.total
     lengths = peak(secants.steps / units[None], 1)[:, None]
     steps = quotient(secants.steps / units[None], lengths)
     changes = quotient(of_lagrangian(secants.changes, multipliers) * (units / unit)[None], lengths)
-    count, signs = jnp.minimum(total, memory), jnp.tile(jnp.array([1, -1], units.dtype), memory)
+    count, signs = xp.minimum(total, memory), xp.tile(xp.array([1, -1], units.dtype), memory)
     diagonal = _first_diagonal(steps, changes, total)
 
     def update(index: jax.Array, rows: jax.Array) -> jax.Array:
         s, y = _row(steps, total - count + index), _row(changes, total - count + index)
         expected = kkt.LowRank(diagonal, rows, signs).times(s)
-        modelled, found, square = jnp.sum(s * expected), jnp.sum(s * y), jnp.sum(s * s * diagonal)
+        modelled, found, square = xp.sum(s * expected), xp.sum(s * y), xp.sum(s * s * diagonal)
         # Powell's damping keeps the matrix definite.
-        least = jnp.minimum(
-            _POWELL * modelled, _ALIGNED * jnp.sqrt(square * jnp.sum(y * y / diagonal))
+        least = xp.minimum(
+            _POWELL * modelled, _ALIGNED * xp.sqrt(square * xp.sum(y * y / diagonal))
         )
-        share = jnp.where(found > least, 1, (1 - _POWELL) * modelled / (modelled - found))
+        share = xp.where(found > least, 1, (1 - _POWELL) * modelled / (modelled - found))
         y = share * y + (1 - share) * expected
-        new = jnp.stack([y * lax.rsqrt(jnp.sum(s * y)), expected * lax.rsqrt(modelled)])
+        new = xp.stack([y * lax.rsqrt(xp.sum(s * y)), expected * lax.rsqrt(modelled)])
         is_usable = trees.all_finite(new**2) & (modelled > 16 * eps * square)
-        return lax.dynamic_update_slice_in_dim(rows, jnp.where(is_usable, new, 0), 2 * index, 0)
+        return lax.dynamic_update_slice_in_dim(rows, xp.where(is_usable, new, 0), 2 * index, 0)
 
     rows = control.repeat(count, update, trees.zero_rows(2 * memory, units))
     # The ridge outweighs the rounding in the sum, which could else make it indefinite.
-    return kkt.LowRank(diagonal + 4 * eps * jnp.sum(rows**2, 0), rows, signs)
+    return kkt.LowRank(diagonal + 4 * eps * xp.sum(rows**2, 0), rows, signs)

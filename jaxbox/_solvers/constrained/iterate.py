@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 
 from jaxbox._box import geometry
 from jaxbox._box.bounds import Box
 from jaxbox._core import trees
+from jaxbox._core.arrays import xp
 from jaxbox._linalg.factors import product
 
 
@@ -38,58 +38,58 @@ class Iterate(NamedTuple):
     @property
     def levels(self) -> jax.Array:
         """The objective, followed by the outputs."""
-        return jnp.concatenate([self.objective[None], self.outputs])
+        return xp.concatenate([self.objective[None], self.outputs])
 
     @property
     def slopes(self) -> jax.Array:
         """The gradients of the `levels`."""
-        return jnp.concatenate([self.gradient[None], self.jacobian])
+        return xp.concatenate([self.gradient[None], self.jacobian])
 
     @property
     def nearest_limits(self) -> jax.Array:
-        return jnp.where(self.outputs - self.low < self.high - self.outputs, self.low, self.high)
+        return xp.where(self.outputs - self.low < self.high - self.outputs, self.low, self.high)
 
     def excess(self, outputs: jax.Array | None = None) -> jax.Array:
         """How far each output, or each of the given `outputs`, lies beyond its limits."""
         outputs = self.outputs if outputs is None else outputs
-        return jnp.abs(outputs - jnp.clip(outputs, self.low, self.high))
+        return xp.abs(outputs - xp.clip(outputs, self.low, self.high))
 
     def is_slack(self, multipliers: jax.Array) -> jax.Array:
         return (multipliers == 0) & (self.excess() == 0)
 
     def gaps(self, multipliers: jax.Array) -> jax.Array:
         """The distance to the limit that each multiplier belongs to, or else the excess."""
-        limits = jnp.where(multipliers > 0, self.low, self.high)
-        return jnp.where(multipliers == 0, self.excess(), jnp.abs(self.outputs - limits))
+        limits = xp.where(multipliers > 0, self.low, self.high)
+        return xp.where(multipliers == 0, self.excess(), xp.abs(self.outputs - limits))
 
     def lagrangian_gradient(self, multipliers: jax.Array) -> jax.Array:
         return self.gradient - product(multipliers, self.jacobian)
 
     def gross_gradient(self, multipliers: jax.Array) -> jax.Array:
         """The Lagrangian's gradient if nothing cancelled. Its rounding is in proportion."""
-        return jnp.abs(self.gradient) + product(jnp.abs(multipliers), jnp.abs(self.jacobian))
+        return xp.abs(self.gradient) + product(xp.abs(multipliers), xp.abs(self.jacobian))
 
     def gross_outputs(self, magnitudes: jax.Array) -> jax.Array:
         """The size of the terms that make up each output."""
-        return jnp.abs(self.outputs) + product(jnp.abs(self.jacobian), magnitudes)
+        return xp.abs(self.outputs) + product(xp.abs(self.jacobian), magnitudes)
 
     def criticality(self, multipliers: jax.Array, box: Box) -> jax.Array:
         """The 2-norm of the Lagrangian's χ, the excesses, and each multiplier times its gap."""
         chi = geometry.chi(self.lagrangian_gradient(multipliers), self.x, box)
-        slackness = jnp.abs(multipliers) * jnp.minimum(self.gaps(multipliers), 1)
-        return trees.norm(jnp.concatenate([chi, self.excess(), slackness]))
+        slackness = xp.abs(multipliers) * xp.minimum(self.gaps(multipliers), 1)
+        return trees.norm(xp.concatenate([chi, self.excess(), slackness]))
 
 
 def peak(array: jax.Array, axis: int | None = None) -> jax.Array:
-    return jnp.max(jnp.abs(array), axis, initial=0)
+    return xp.max(xp.abs(array), axis, initial=0)
 
 
 def norms(array: jax.Array) -> jax.Array:
     """The 2-norms along the last axis, whose squares may be out of range."""
     largest = peak(array, -1)
-    return largest * jnp.sqrt(jnp.sum(quotient(array, largest[..., None]) ** 2, -1))
+    return largest * xp.sqrt(xp.sum(quotient(array, largest[..., None]) ** 2, -1))
 
 
 def quotient(top: jax.Array, bottom: jax.Array, otherwise: jax.Array | float = 0) -> jax.Array:
     """top / bottom where bottom is positive."""
-    return jnp.where(bottom > 0, top / bottom, otherwise)
+    return xp.where(bottom > 0, top / bottom, otherwise)

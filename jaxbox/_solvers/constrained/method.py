@@ -5,10 +5,10 @@ sections 18.3 to 18.5.
 """
 
 import jax
-import jax.numpy as jnp
 
 from jaxbox._box.bounds import Box
 from jaxbox._core import control, trees
+from jaxbox._core.arrays import xp
 from jaxbox._linalg.factors import product
 from jaxbox._methods.protocol import Verdict
 from jaxbox._solvers.constrained import hessian, scales, subproblem
@@ -34,10 +34,10 @@ _TO_REPELLING_BOUND = 0.9
 
 def _easing(move: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
     """The fall in the excess over these limits, on a move from 0."""
-    needed = jnp.clip(0, low, high)
-    difference = jnp.abs(needed) - jnp.abs(move - jnp.clip(move, low, high))
+    needed = xp.clip(0, low, high)
+    difference = xp.abs(needed) - xp.abs(move - xp.clip(move, low, high))
     # Far from the limits, the difference would round to zero.
-    return jnp.where(jnp.abs(move) < jnp.abs(needed), jnp.sign(needed) * move, difference)
+    return xp.where(xp.abs(move) < xp.abs(needed), xp.sign(needed) * move, difference)
 
 
 def _judged(
@@ -47,38 +47,38 @@ def _judged(
     old, proposal, step = state.point, state.proposal, new.x - state.point.x
     weights, predicted, length = proposal.weights, proposal.predicted, peak(step / state.units)
     easing = _easing(new.outputs - old.outputs, old.low - old.outputs, old.high - old.outputs)
-    actual = old.objective - new.objective + jnp.sum(weights * easing)
+    actual = old.objective - new.objective + xp.sum(weights * easing)
     change = hessian.of_lagrangian(new.slopes - old.slopes, state.multipliers)
     # By the trapezoid rule, which decides wherever the values cannot contradict it.
-    estimated = predicted + (proposal.curvature - jnp.sum(step * change)) / 2
+    estimated = predicted + (proposal.curvature - xp.sum(step * change)) / 2
     noise = state.value_noise(accuracy, weights)
     noise += 4 * accuracy.value * peak(scales.curvature_roots(step, change) * old.x) ** 2
-    ratio = jnp.where(jnp.abs(actual - estimated) <= noise, estimated, actual) / predicted
-    ratio = jnp.where(new.is_finite & (predicted > 0) & ~jnp.isnan(ratio), ratio, -jnp.inf)
+    ratio = xp.where(xp.abs(actual - estimated) <= noise, estimated, actual) / predicted
+    ratio = xp.where(new.is_finite & (predicted > 0) & ~xp.isnan(ratio), ratio, -xp.inf)
     accepted = new.is_finite & (proposal.is_forced | (ratio > _ACCEPTABLE))
 
     bent = new.excess() - old.excess(old.outputs + product(old.jacobian, step))
     corrects = (
-        ~accepted & ~proposal.is_correction & (ratio + jnp.sum(weights * bent) / predicted > _FAIR)
+        ~accepted & ~proposal.is_correction & (ratio + xp.sum(weights * bent) / predicted > _FAIR)
     )
     corrects &= peak(quotient(bent, norms(old.jacobian * state.units[None]))) < length / 2
 
     landed = (step != 0) & ((new.x == box.lower) | (new.x == box.upper)) & ~new.is_finite
-    is_singular = landed & ~jnp.all(jnp.isfinite(new.slopes), 0)
-    repelled = jnp.where(jnp.any(is_singular), is_singular, landed)
+    is_singular = landed & ~xp.all(xp.isfinite(new.slopes), 0)
+    repelled = xp.where(xp.any(is_singular), is_singular, landed)
 
-    shortened = length * jnp.maximum(1 / (2 - 2 * jnp.minimum(ratio, 0)), 0.1)
-    shortened = jnp.minimum(jnp.where(jnp.any(repelled), length, shortened), state.radius / 2)
-    kept = jnp.maximum(
-        jnp.minimum(state.radius, _MOST_ROOM * length),
-        jnp.where(ratio > _GOOD, _GROWTH, 1) * length,
+    shortened = length * xp.maximum(1 / (2 - 2 * xp.minimum(ratio, 0)), 0.1)
+    shortened = xp.minimum(xp.where(xp.any(repelled), length, shortened), state.radius / 2)
+    kept = xp.maximum(
+        xp.minimum(state.radius, _MOST_ROOM * length),
+        xp.where(ratio > _GOOD, _GROWTH, 1) * length,
     )
-    radius = jnp.where(accepted, jnp.where(ratio > _FAIR, kept, length / 2), shortened)
-    radius = jnp.where(corrects | (accepted & proposal.is_forced), state.radius, radius)
+    radius = xp.where(accepted, xp.where(ratio > _FAIR, kept, length / 2), shortened)
+    radius = xp.where(corrects | (accepted & proposal.is_forced), state.radius, radius)
     least = _LEAST_RADIUS * accuracy.step
     return state._replace(
         is_repelled=state.is_repelled | repelled,
-        radius=jnp.clip(radius, least, _WIDEST_RADIUS),
+        radius=xp.clip(radius, least, _WIDEST_RADIUS),
         gain=trees.masked(accepted & (actual > noise), actual),
         verdict=Verdict(accepted, ~accepted & ~corrects & (radius <= least)),
     ), corrects
@@ -86,43 +86,43 @@ def _judged(
 
 def _rescaled(state: SqpState, box: Box, given: jax.Array | None) -> SqpState:
     """Scales fall only by degrees, since a point may be near the origin by chance."""
-    extent = jnp.minimum(
+    extent = xp.minimum(
         state.extent, _MOST_EXTENT * scales.by_limits(state.point, state.multipliers)
     )
-    state = state._replace(extent=jnp.maximum(extent, jnp.abs(state.point.x)))
+    state = state._replace(extent=xp.maximum(extent, xp.abs(state.point.x)))
     fitted = state.fitting_scales(state.roots)
     # Scales that are too small to meet the constraints do not fall.
-    known = jnp.maximum(
-        fitted, jnp.where(state.is_saturated, state.scales, state.scales / _FASTEST_FALL)
+    known = xp.maximum(
+        fitted, xp.where(state.is_saturated, state.scales, state.scales / _FASTEST_FALL)
     )
     is_unknown = (state.scales == 0) & (box.lower < box.upper)
 
     def guess(known: jax.Array) -> jax.Array:
         # A variable that has moved may have done so by rounding alone.
-        has_moved = (state.point.x != 0) & jnp.any(state.fitted > 0)
+        has_moved = (state.point.x != 0) & xp.any(state.fitted > 0)
         moved = trees.masked(
-            has_moved, jnp.maximum(jnp.abs(state.point.x), state.units / _FASTEST_FALL)
+            has_moved, xp.maximum(xp.abs(state.point.x), state.units / _FASTEST_FALL)
         )
-        found = scales.guessed(jnp.where(is_unknown, moved, known), state.point, box)
-        found = found if given is None else jnp.where(given > 0, given, found)
-        return jnp.where(is_unknown, found, known)
+        found = scales.guessed(xp.where(is_unknown, moved, known), state.point, box)
+        found = found if given is None else xp.where(given > 0, given, found)
+        return xp.where(is_unknown, found, known)
 
-    known = control.when(jnp.any(is_unknown), guess, known)
+    known = control.when(xp.any(is_unknown), guess, known)
     # Near a singular bound, a function changes over the distance to it.
     x = state.point.x
-    distance = jnp.maximum(
-        jnp.minimum(x - box.lower, box.upper - x), jnp.abs(x) * jnp.finfo(x.dtype).eps ** 0.25
+    distance = xp.maximum(
+        xp.minimum(x - box.lower, box.upper - x), xp.abs(x) * xp.finfo(x.dtype).eps ** 0.25
     )
-    state = state._replace(scales=jnp.where(state.is_repelled & (distance > 0), distance, known))
+    state = state._replace(scales=xp.where(state.is_repelled & (distance > 0), distance, known))
     return state._replace(
-        fitted=jnp.where(is_unknown | (fitted == 0), state.units, jnp.minimum(fitted, state.units))
+        fitted=xp.where(is_unknown | (fitted == 0), state.units, xp.minimum(fitted, state.units))
     )
 
 
 def _is_futile(qp: Subproblem, answer: Answer) -> jax.Array:
     easing = _easing(product(qp.jacobian, answer.step), qp.low, qp.high)
-    is_saturated = jnp.any(jnp.abs(answer.active.rows) == SATURATED)
-    return is_saturated & (qp.penalty * jnp.sum(easing) < peak(answer.step))
+    is_saturated = xp.any(xp.abs(answer.active.rows) == SATURATED)
+    return is_saturated & (qp.penalty * xp.sum(easing) < peak(answer.step))
 
 
 class _Scaled:
@@ -135,68 +135,66 @@ class _Scaled:
         self._sizes = trees.masked(box.lower < box.upper, self._units)
         # A gradient may vanish, but then its change over a scale does not.
         bends = quotient(norms(changes * self._sizes[None]), norms(step / self._units))
-        lengths = jnp.maximum(norms(point.slopes * self._sizes[None]), bends)
-        lengths = jnp.where(lengths > 0, lengths, 1)
+        lengths = xp.maximum(norms(point.slopes * self._sizes[None]), bends)
+        lengths = xp.where(lengths > 0, lengths, 1)
         self._unit, self._row_units = lengths[0], lengths[1:]
         self._prices = self._unit / self._row_units
         self._room = [(side - point.x) / self._units for side in box]
 
     def subproblem(self, accuracy: Accuracy) -> Subproblem:
         state, point, rows = self._state, self._state.point, self._row_units
-        last = jnp.clip(state.multipliers / self._prices, -state.penalty, state.penalty)
+        last = xp.clip(state.multipliers / self._prices, -state.penalty, state.penalty)
         jacobian = point.jacobian * self._sizes[None] / rows[:, None]
-        terms = jnp.maximum(
-            point.gross_outputs(jnp.abs(point.x)) / rows,
-            norms(jacobian) * jnp.minimum(state.radius, 1),
+        terms = xp.maximum(
+            point.gross_outputs(xp.abs(point.x)) / rows,
+            norms(jacobian) * xp.minimum(state.radius, 1),
         )
-        rounding = 4 * accuracy.value * jnp.maximum(terms, _LEAST_TERMS)
-        lower, upper = (
-            jnp.where(state.is_repelled, _TO_REPELLING_BOUND * r, r) for r in self._room
-        )
+        rounding = 4 * accuracy.value * xp.maximum(terms, _LEAST_TERMS)
+        lower, upper = (xp.where(state.is_repelled, _TO_REPELLING_BOUND * r, r) for r in self._room)
         return Subproblem(
             gradient=point.gradient * self._sizes / self._unit,
             hessian=hessian.bfgs(state.secants, last * self._prices, self._units, self._unit),
             jacobian=jacobian,
-            lower=jnp.maximum(lower, -state.radius),
-            upper=jnp.minimum(upper, state.radius),
+            lower=xp.maximum(lower, -state.radius),
+            upper=xp.minimum(upper, state.radius),
             low=(point.low - self._outputs) / rows,
             high=(point.high - self._outputs) / rows,
             penalty=state.penalty,
-            damping=rounding / jnp.maximum(peak(last), 1),
+            damping=rounding / xp.maximum(peak(last), 1),
         )
 
     def _weights(self, multipliers: jax.Array) -> jax.Array:
         """Powell's rule, but they fall ever more slowly, so that the method cannot cycle."""
-        state, size = self._state, jnp.abs(multipliers)
-        decay = jnp.minimum(0.5, _SETTLING_STEPS / (state.secants.total + 1).astype(size.dtype))
-        old = jnp.minimum(state.weights, state.penalty * self._prices)
-        return jnp.maximum(_WEIGHT_PER_MULTIPLIER * size, old + decay * (size - old))
+        state, size = self._state, xp.abs(multipliers)
+        decay = xp.minimum(0.5, _SETTLING_STEPS / (state.secants.total + 1).astype(size.dtype))
+        old = xp.minimum(state.weights, state.penalty * self._prices)
+        return xp.maximum(_WEIGHT_PER_MULTIPLIER * size, old + decay * (size - old))
 
     def with_answer(self, qp: Subproblem, answer: Answer) -> SqpState:
         state, point, (d, scaled, active) = self._state, self._state.point, answer
         x, (lower, upper) = point.x + d * self._units, self._box
-        x = jnp.where(d <= self._room[0], lower, jnp.where(d >= self._room[1], upper, x))
-        multipliers, is_saturated = scaled * self._prices, jnp.abs(active.rows) == SATURATED
+        x = xp.where(d <= self._room[0], lower, xp.where(d >= self._room[1], upper, x))
+        multipliers, is_saturated = scaled * self._prices, xp.abs(active.rows) == SATURATED
         remembered = self._weights(multipliers)
         least = trees.masked(point.is_slack(multipliers), _LEAST_WEIGHT * self._prices)
-        weights = jnp.where(is_saturated, jnp.abs(multipliers), jnp.maximum(remembered, least))
+        weights = xp.where(is_saturated, xp.abs(multipliers), xp.maximum(remembered, least))
 
         # The subproblem's conditions give the decrease as a sum of terms that do not cancel.
-        curvature = self._unit * jnp.sum(d * qp.hessian.times(d))
-        by_bounds = trees.masked(active.variables != 0, jnp.abs(qp.slopes(d, scaled)[0] * d))
+        curvature = self._unit * xp.sum(d * qp.hessian.times(d))
+        by_bounds = trees.masked(active.variables != 0, xp.abs(qp.slopes(d, scaled)[0] * d))
         linear = self._outputs + self._row_units * product(qp.jacobian, d)
-        reached = jnp.where(multipliers > 0, point.low, point.high)
-        reached = jnp.where(is_saturated | (multipliers == 0), linear, reached)
+        reached = xp.where(multipliers > 0, point.low, point.high)
+        reached = xp.where(is_saturated | (multipliers == 0), linear, reached)
         by_rows = weights * (point.excess() - trees.masked(is_saturated, point.excess(linear)))
-        by_rows = jnp.maximum(by_rows - multipliers * (reached - self._outputs), 0)
-        predicted = curvature / 2 + self._unit * jnp.sum(by_bounds) + jnp.sum(by_rows)
-        is_futile, no = _is_futile(qp, answer), jnp.bool(False)
+        by_rows = xp.maximum(by_rows - multipliers * (reached - self._outputs), 0)
+        predicted = curvature / 2 + self._unit * xp.sum(by_bounds) + xp.sum(by_rows)
+        is_futile, no = _is_futile(qp, answer), xp.bool(False)
         return state._replace(
             multipliers=trees.finite_part(multipliers),
             active=active,
-            weights=jnp.where(jnp.any(is_saturated), state.weights, trees.finite_part(remembered)),
+            weights=xp.where(xp.any(is_saturated), state.weights, trees.finite_part(remembered)),
             proposal=Proposal(
-                jnp.clip(jnp.where(jnp.isnan(x), point.x, x), lower, upper),
+                xp.clip(xp.where(xp.isnan(x), point.x, x), lower, upper),
                 weights,
                 predicted,
                 curvature,
@@ -220,10 +218,10 @@ def advanced(
     state = control.when(state.verdict.accepted, lambda s: _rescaled(s, box, given_scales), state)
 
     bent = new.outputs - product(old.jacobian, new.x - old.x)
-    scaled = _Scaled(state, box, jnp.where(corrects, bent, state.point.outputs))
+    scaled = _Scaled(state, box, xp.where(corrects, bent, state.point.outputs))
     qp = scaled.subproblem(accuracy)
     state = scaled.with_answer(qp, subproblem.solved(qp, state.active))
-    predicted = jnp.minimum(state.proposal.predicted, jnp.where(corrects, last.predicted, jnp.inf))
+    predicted = xp.minimum(state.proposal.predicted, xp.where(corrects, last.predicted, xp.inf))
     return state._replace(
         proposal=state.proposal._replace(
             predicted=predicted,

@@ -7,12 +7,11 @@ random vector, which breaks any symmetry. If they fill the tangent space, the te
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import lax
 
 from jaxbox._box import geometry
 from jaxbox._box.bounds import Box
 from jaxbox._core import control, trees
+from jaxbox._core.arrays import lax, xp
 from jaxbox._linalg.factors import product
 from jaxbox._solvers.constrained import kkt, scales
 from jaxbox._solvers.constrained.iterate import Accuracy, Iterate, norms, peak, quotient
@@ -60,7 +59,7 @@ class Curvatures(NamedTuple):
 
 def blank(x: jax.Array) -> Probes:
     rows = trees.zero_rows(len(x) if len(x) <= _MOST_PROBES else _PROBES_IF_PARTIAL, x)
-    return Probes(jnp.bool(False), jnp.int32(0), x, jnp.zeros_like(x), rows, rows, jnp.bool(False))
+    return Probes(xp.bool(False), xp.int32(0), x, xp.zeros_like(x), rows, rows, xp.bool(False))
 
 
 def _unit(vector: jax.Array) -> jax.Array:
@@ -84,21 +83,21 @@ class Tangents:
         )
         reach = trees.masked(state.is_repelled, SLACK * accuracy.step * state.magnitudes(accuracy))
         presses = geometry.distance_to_bound(gradient, point.x, box) <= reach
-        self._is_free = (box.lower < box.upper) & ~(presses & (jnp.abs(gradient) > weak))
+        self._is_free = (box.lower < box.upper) & ~(presses & (xp.abs(gradient) > weak))
         self._gradient = trees.masked(self._is_free & ~presses, gradient)
-        self._is_sloped = jnp.abs(self._gradient) > weak
+        self._is_sloped = xp.abs(self._gradient) > weak
         rows = point.jacobian * trees.masked(self._is_free, self._units)[None]
         self._rows = quotient(rows, norms(rows)[:, None])
-        forces = jnp.abs(state.multipliers) * norms(rows)
-        self._holds = (point.low == point.high) | (forces > product(jnp.abs(self._rows), weak))
+        forces = xp.abs(state.multipliers) * norms(rows)
+        self._holds = (point.low == point.high) | (forces > product(xp.abs(self._rows), weak))
 
     def _opened(self, probes: Probes) -> Probes:
         x, (lower, upper) = self._state.point.x, self._box
-        room = jnp.minimum(self._spacing * self._units, (upper - lower) / 2)
-        centre = jnp.where(self._is_free, jnp.clip(x, lower + room, upper - room), x)
+        room = xp.minimum(self._spacing * self._units, (upper - lower) / 2)
+        centre = xp.where(self._is_free, xp.clip(x, lower + room, upper - room), x)
         gradient = self._state.point.lagrangian_gradient(self._state.multipliers)
-        zeros, done = jnp.zeros_like(probes.products), -jnp.any(centre != x).astype(jnp.int32)
-        return Probes(jnp.bool(True), done, centre, gradient, zeros, zeros, jnp.bool(False))
+        zeros, done = xp.zeros_like(probes.products), -xp.any(centre != x).astype(xp.int32)
+        return Probes(xp.bool(True), done, centre, gradient, zeros, zeros, xp.bool(False))
 
     def _with_evaluation(self, probes: Probes, new: Iterate) -> Probes:
         gradient = new.lagrangian_gradient(self._state.multipliers)
@@ -106,27 +105,27 @@ class Tangents:
         change = trees.masked(self._is_free & (probes.done >= 0), trees.finite_part(change))
         return probes._replace(
             done=probes.done + 1,
-            centre_gradient=jnp.where(probes.done < 0, gradient, probes.centre_gradient),
-            products=trees.set_row(probes.products, jnp.maximum(probes.done, 0), change),
+            centre_gradient=xp.where(probes.done < 0, gradient, probes.centre_gradient),
+            products=trees.set_row(probes.products, xp.maximum(probes.done, 0), change),
         )
 
     def _next_direction(self, probes: Probes) -> jax.Array:
         """A unit tangent that is orthogonal to the earlier ones, or zero if none is left."""
         rows, dtype = self._rows, self._rows.dtype
         # A small multiple of the identity keeps nearly dependent rows apart (Björck).
-        weight = float(jnp.finfo(dtype).eps) ** 0.5
-        identity = kkt.LowRank(jnp.full_like(self._units, weight), rows[:1] * 0, jnp.ones(1, dtype))
-        softness = jnp.where(self._holds, 4 * jnp.finfo(dtype).eps, dtype.type(kkt.HELD))
-        solve = kkt.systems(identity, rows)(jnp.zeros_like(self._units), softness)
+        weight = float(xp.finfo(dtype).eps) ** 0.5
+        identity = kkt.LowRank(xp.full_like(self._units, weight), rows[:1] * 0, xp.ones(1, dtype))
+        softness = xp.where(self._holds, 4 * xp.finfo(dtype).eps, dtype.type(kkt.HELD))
+        solve = kkt.systems(identity, rows)(xp.zeros_like(self._units), softness)
 
         def cleaned(_: jax.Array, vector: jax.Array) -> jax.Array:
-            vector = solve(weight * _unit(vector), jnp.zeros_like(softness))[0]
+            vector = solve(weight * _unit(vector), xp.zeros_like(softness))[0]
             return vector - product(product(probes.directions, vector), probes.directions)
 
         earlier = lax.dynamic_index_in_dim(
-            probes.products, jnp.maximum(probes.done - 2, 0), keepdims=False
+            probes.products, xp.maximum(probes.done - 2, 0), keepdims=False
         )
-        seed = jnp.where(probes.done == 0, self._gradient, trees.masked(probes.done > 1, earlier))
+        seed = xp.where(probes.done == 0, self._gradient, trees.masked(probes.done > 1, earlier))
         random = trees.masked(self._is_free, trees.pseudorandom(seed, probes.done + 1))
         # What loses half of its length in the last pass was only rounding (Kahan and Parlett).
         vector = control.repeat(3, cleaned, _unit(seed) + _RANDOM_SHARE * _unit(random))
@@ -141,40 +140,40 @@ class Tangents:
         )
         probes = trees.select(old.is_peeking, old, probes)
         direction, most = self._next_direction(probes), len(probes.directions)
-        has_more = jnp.any(direction != 0)
+        has_more = xp.any(direction != 0)
         goes_on = has_more & (probes.done < most) & is_wanted
         direction = trees.masked(probes.done >= 0, direction)
-        is_next = goes_on & (jnp.arange(most, dtype=jnp.int32) == probes.done)
-        directions = jnp.where(is_next[:, None], direction[None], probes.directions)
+        is_next = goes_on & (xp.arange(most, dtype=xp.int32) == probes.done)
+        directions = xp.where(is_next[:, None], direction[None], probes.directions)
         x = probes.centre + self._spacing * self._units * direction
         return probes._replace(is_on=goes_on, directions=directions), x, has_more
 
     def curvatures(self, probes: Probes) -> Curvatures:
         directions, products, spacing = probes.directions, probes.products, self._spacing
         matrix = product(directions, products.T)
-        size = jnp.where(peak(matrix) > 0, peak(matrix), 1)
-        is_used = jnp.arange(len(matrix), dtype=jnp.int32) < probes.done
-        values, vectors = jnp.linalg.eigh(
-            matrix / size + jnp.diag(2 * len(matrix) * (~is_used).astype(size.dtype))
+        size = xp.where(peak(matrix) > 0, peak(matrix), 1)
+        is_used = xp.arange(len(matrix), dtype=xp.int32) < probes.done
+        values, vectors = xp.linalg.eigh(
+            matrix / size + xp.diag(2 * len(matrix) * (~is_used).astype(size.dtype))
         )
         values, axes = values * size, product(vectors.T, directions)
 
         gross = self._gross + norms(products.T)
-        noise = _ROUNDINGS * self._accuracy.gradient * product(jnp.abs(axes), gross)
+        noise = _ROUNDINGS * self._accuracy.gradient * product(xp.abs(axes), gross)
         asymmetry = norms(product(vectors.T, matrix - matrix.T))
         error = noise / spacing + asymmetry + _ROUNDINGS * self._accuracy.value * size
         slopes = product(axes, self._gradient)
-        slopes = trees.masked(jnp.abs(slopes) > noise, slopes)
-        lengths = -quotient(slopes, jnp.maximum(jnp.abs(values), noise / spacing))
-        is_flat = is_used & (jnp.abs(values) <= error)
-        flat_axes = jnp.where(is_flat[:, None], axes, 0)
+        slopes = trees.masked(xp.abs(slopes) > noise, slopes)
+        lengths = -quotient(slopes, xp.maximum(xp.abs(values), noise / spacing))
+        is_flat = is_used & (xp.abs(values) <= error)
+        flat_axes = xp.where(is_flat[:, None], axes, 0)
         mixture = self._state.random_move(self._box, probes.done)
         return Curvatures(
             newton=product(lengths, axes) * self._units,
-            decrease=-jnp.sum(lengths * slopes) / 2,
-            descent=trees.masked(jnp.any(is_used & (values < -error)), axes[0] * self._units),
+            decrease=-xp.sum(lengths * slopes) / 2,
+            descent=trees.masked(xp.any(is_used & (values < -error)), axes[0] * self._units),
             level=product(product(flat_axes, mixture), flat_axes) * self._units,
             flat=peak(flat_axes, 0) > _FLAT_SHARE,
             is_sloped=self._is_sloped,
-            roots=peak(jax.vmap(scales.curvature_roots)(directions, products), 0) / self._units,
+            roots=peak(scales.curvature_roots(directions, products), 0) / self._units,
         )

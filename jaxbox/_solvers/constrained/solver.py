@@ -6,11 +6,10 @@ from jaxbox._box.bounds import Box, SharedBox
 from jaxbox._compile.forms import Form
 from jaxbox._core.packing import Layout, Packed, ravel, unravel
 from jaxbox._core.types import Key, Tree
-from jaxbox._driver.endings import lengths
 from jaxbox._driver.endings.ending import Ending
 from jaxbox._driver.endings.pace import Pace
 from jaxbox._driver.objective import Objective
-from jaxbox._driver.reporting.result import Result
+from jaxbox._driver.reports.result import Result
 from jaxbox._driver.run import Setting
 from jaxbox._methods.protocol import Point, Rule, bounded_method
 from jaxbox._solvers.constrained import derivatives, method
@@ -35,8 +34,8 @@ class Sqp(NamedTuple):
         return Form((Sqp, *self))
 
     def _accuracy(self, layout: Layout) -> Accuracy:
-        eps, error = lengths.eps(layout), self.gradient_error
-        return Accuracy(eps, max(eps, error), max(lengths.precision(layout), 30 * error))
+        eps, error = layout.coarsest_eps, self.gradient_error
+        return Accuracy(eps, max(eps, error), max(layout.precision, 30 * error))
 
     def _outputs(self, objective: Any) -> OutputForm:
         return self.outputs or objective.constraints.form
@@ -53,7 +52,7 @@ class Sqp(NamedTuple):
             state = method.advanced(state, new, point.box.flat(point.params), given, accuracy)
             return unravel(state.proposal.x - new.x, point.params), state
 
-        rule = Rule(lambda x, *_: SqpState.at(ravel(x), count), propose)
+        rule = Rule(lambda x, *_: SqpState.at(ravel(x), count), propose, runs_on_numpy=True)
         return objective, bounded_method(*box, rule), box
 
     def ending(self, setting: Setting, pace: Pace, objective: Objective, tol: Any) -> Ending:

@@ -3,11 +3,11 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 
 from jaxbox._box.bounds import Box
 from jaxbox._core import trees
-from jaxbox._driver.endings.lengths import MAGNITUDE_PER_STEP
+from jaxbox._core.arrays import xp
+from jaxbox._driver.run import MAGNITUDE_PER_STEP
 from jaxbox._methods.protocol import Verdict
 from jaxbox._solvers.constrained import hessian, scales
 from jaxbox._solvers.constrained.hessian import Secants
@@ -66,19 +66,19 @@ class SqpState(NamedTuple):
     @classmethod
     def at(cls, x: jax.Array, count: int) -> "SqpState":
         """Before any evaluation, for `count` constraints."""
-        zero, rows, no = jnp.zeros((), x.dtype), jnp.zeros(count, x.dtype), jnp.bool(False)
-        zeros = jnp.zeros_like(x)
+        zero, rows, no = xp.zeros((), x.dtype), xp.zeros(count, x.dtype), xp.bool(False)
+        zeros = xp.zeros_like(x)
         point = Iterate(x, zero, zeros, rows, trees.zero_rows(count, x), rows, rows)
         return cls(
             point=point,
             multipliers=rows,
-            active=ActiveSet(jnp.zeros(len(x), jnp.int32), jnp.zeros(count, jnp.int32)),
+            active=ActiveSet(xp.zeros(len(x), xp.int32), xp.zeros(count, xp.int32)),
             weights=rows,
             secants=Secants.empty(point),
             scales=zeros,
             fitted=zeros,
             extent=zeros,
-            is_repelled=jnp.zeros(len(x), bool),
+            is_repelled=xp.zeros(len(x), bool),
             radius=zero + 1,
             penalty=zero + FIRST_PENALTY,
             proposal=Proposal(x, rows, zero, zero, no, no, ~no),
@@ -89,9 +89,9 @@ class SqpState(NamedTuple):
     def sent_to(self, x: jax.Array, radius: Any) -> "SqpState":
         """The state from which the method sets out anew at `x`."""
         proposal = self.proposal._replace(
-            x=x, is_forced=jnp.bool(True), is_correction=jnp.bool(False)
+            x=x, is_forced=xp.bool(True), is_correction=xp.bool(False)
         )
-        return self._replace(proposal=proposal, radius=jnp.asarray(radius, x.dtype))
+        return self._replace(proposal=proposal, radius=xp.asarray(radius, x.dtype))
 
     @property
     def units(self) -> jax.Array:
@@ -100,7 +100,7 @@ class SqpState(NamedTuple):
     @property
     def is_saturated(self) -> jax.Array:
         """Whether the last subproblem could not meet its constraints."""
-        return jnp.any(jnp.abs(self.active.rows) == SATURATED)
+        return xp.any(xp.abs(self.active.rows) == SATURATED)
 
     @property
     def roots(self) -> jax.Array:
@@ -110,41 +110,41 @@ class SqpState(NamedTuple):
 
     def fitting_scales(self, roots: jax.Array) -> jax.Array:
         """The scales, but no less than |x| and no more than suits these `roots`."""
-        every = jax.vmap(scales.curvature_roots, (None, 0))(*self.secants.newest).at[0].set(roots)
-        seen = jnp.maximum(self.extent, self.scales)
+        every = trees.with_entries(scales.curvature_roots(*self.secants.newest), 0, roots)
+        seen = xp.maximum(self.extent, self.scales)
         ceilings = scales.ceilings(self.point, self.multipliers, every, seen)
-        least = jnp.maximum(jnp.abs(self.point.x), _AS_GOOD_AS_ZERO * self.extent)
-        return jnp.maximum(jnp.minimum(self.scales, ceilings), least)
+        least = xp.maximum(xp.abs(self.point.x), _AS_GOOD_AS_ZERO * self.extent)
+        return xp.maximum(xp.minimum(self.scales, ceilings), least)
 
     def magnitudes(self, accuracy: Accuracy) -> jax.Array:
         """What a step in each variable is short against."""
-        size, zero = jnp.abs(self.point.x), _AS_GOOD_AS_ZERO * self.extent
-        size = jnp.where(size < zero, zero / accuracy.step, size)
-        return jnp.maximum(size, self.fitted * MAGNITUDE_PER_STEP)
+        size, zero = xp.abs(self.point.x), _AS_GOOD_AS_ZERO * self.extent
+        size = xp.where(size < zero, zero / accuracy.step, size)
+        return xp.maximum(size, self.fitted * MAGNITUDE_PER_STEP)
 
     def tolerances(self, point: Iterate, accuracy: Accuracy) -> jax.Array:
         """The violation that each constraint is allowed at `point`."""
-        sizes = jnp.where(
-            jnp.all(point.x == self.point.x), self.magnitudes(accuracy), jnp.abs(point.x)
+        sizes = xp.where(
+            xp.all(point.x == self.point.x), self.magnitudes(accuracy), xp.abs(point.x)
         )
         # Only rounding excuses a violation that the subproblem could not remove.
-        steps = jnp.where(self.is_saturated, 1, SLACK).astype(sizes.dtype)
+        steps = xp.where(self.is_saturated, 1, SLACK).astype(sizes.dtype)
         return steps * accuracy.step * point.gross_outputs(sizes)
 
     def value_noise(self, accuracy: Accuracy, weights: Any) -> jax.Array:
         """The rounding in a merit function with these `weights`."""
-        point, size = self.point, jnp.abs(self.point.x)
-        terms = jnp.abs(point.objective) + jnp.sum(jnp.abs(point.gradient) * size)
-        return 4 * accuracy.value * (terms + jnp.sum(weights * point.gross_outputs(size)))
+        point, size = self.point, xp.abs(self.point.x)
+        terms = xp.abs(point.objective) + xp.sum(xp.abs(point.gradient) * size)
+        return 4 * accuracy.value * (terms + xp.sum(weights * point.gross_outputs(size)))
 
     def margin(self, accuracy: Accuracy) -> jax.Array:
         """By how much the values at two feasible points may differ, and neither be the better."""
-        tolerated = jnp.sum(jnp.abs(self.multipliers) * self.tolerances(self.point, accuracy))
+        tolerated = xp.sum(xp.abs(self.multipliers) * self.tolerances(self.point, accuracy))
         curved = 4 * accuracy.value * peak(self.roots * self.magnitudes(accuracy)) ** 2
         return self.value_noise(accuracy, 0) + tolerated + curved
 
     def random_move(self, box: Box, seed: jax.Array) -> jax.Array:
         """Entries of about 1 in size, which lead into the box."""
         x, move = self.point.x, trees.pseudorandom(self.point.x, seed)
-        inward = jnp.where(x == box.lower, jnp.abs(move), -jnp.abs(move))
-        return jnp.where((x == box.lower) | (x == box.upper), inward, move)
+        inward = xp.where(x == box.lower, xp.abs(move), -xp.abs(move))
+        return xp.where((x == box.lower) | (x == box.upper), inward, move)

@@ -13,9 +13,9 @@ interior-point method finds the set.
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 
 from jaxbox._core import control, trees
+from jaxbox._core.arrays import xp
 from jaxbox._linalg.factors import product
 from jaxbox._solvers.constrained import kkt
 from jaxbox._solvers.constrained.iterate import peak
@@ -60,21 +60,21 @@ class Answer(NamedTuple):
 
 
 def _sign(below: jax.Array, above: jax.Array) -> jax.Array:
-    return jnp.where(below, -1, above.astype(jnp.int32))
+    return xp.where(below, -1, above.astype(xp.int32))
 
 
 def _exchanged(qp: Subproblem, system: Any, active: ActiveSet) -> tuple[Answer, ActiveSet]:
     """The solution if `active` is right, and the set that it calls for (Hintermüller et al.)."""
     (variables, rows), dtype = active, qp.gradient.dtype
     is_held, is_equality = (variables != 0) | (qp.lower == qp.upper), qp.low == qp.high
-    is_saturated, side = jnp.abs(rows) == SATURATED, jnp.sign(rows).astype(dtype)
+    is_saturated, side = xp.abs(rows) == SATURATED, xp.sign(rows).astype(dtype)
     is_tight = ~is_saturated & ((rows != 0) | is_equality)
-    limit = jnp.where(rows > 0, qp.high, qp.low)
+    limit = xp.where(rows > 0, qp.high, qp.low)
 
-    d = trees.masked(is_held, jnp.where(variables > 0, qp.upper, qp.lower))
+    d = trees.masked(is_held, xp.where(variables > 0, qp.upper, qp.lower))
     multipliers = trees.masked(is_saturated, -side * qp.penalty)
     slope, z = qp.slopes(d, multipliers)
-    solve = system(kkt.HELD * is_held.astype(dtype), jnp.where(is_tight, qp.damping, kkt.HELD))
+    solve = system(kkt.HELD * is_held.astype(dtype), xp.where(is_tight, qp.damping, kkt.HELD))
     more = solve(trees.masked(~is_held, -slope), trees.masked(is_tight, limit - z))
     d, multipliers = (
         d + trees.masked(~is_held, more[0]),
@@ -82,19 +82,19 @@ def _exchanged(qp: Subproblem, system: Any, active: ActiveSet) -> tuple[Answer, 
     )
 
     slope, z = qp.slopes(d, multipliers)
-    rounding, sizes = 8 * jnp.finfo(dtype).eps, jnp.abs(qp.jacobian)
-    noise = rounding * (jnp.abs(qp.gradient) + product(jnp.abs(multipliers), sizes))
+    rounding, sizes = 8 * xp.finfo(dtype).eps, xp.abs(qp.jacobian)
+    noise = rounding * (xp.abs(qp.gradient) + product(xp.abs(multipliers), sizes))
     leaves = (variables.astype(dtype) * slope > noise) & (qp.lower < qp.upper)
-    variables = jnp.where(
+    variables = xp.where(
         is_held, trees.masked(~leaves, variables), _sign(d < qp.lower, d > qp.upper)
     )
-    slack = rounding * product(sizes, jnp.abs(d)) + qp.damping / 8
+    slack = rounding * product(sizes, xp.abs(d)) + qp.damping / 8
     overflow = SATURATED * _sign(multipliers > qp.penalty, multipliers < -qp.penalty)
-    if_tight = jnp.where(overflow != 0, overflow, rows)
+    if_tight = xp.where(overflow != 0, overflow, rows)
     if_tight = trees.masked(is_equality | (side * multipliers <= 0), if_tight)
-    if_saturated = jnp.where(side * (z - limit) >= 0, rows, jnp.sign(rows))
+    if_saturated = xp.where(side * (z - limit) >= 0, rows, xp.sign(rows))
     if_loose = _sign(z < qp.low - slack, z > qp.high + slack)
-    rows = jnp.where(is_tight, if_tight, jnp.where(is_saturated, if_saturated, if_loose))
+    rows = xp.where(is_tight, if_tight, xp.where(is_saturated, if_saturated, if_loose))
     return Answer(d, multipliers, active), ActiveSet(variables, rows)
 
 
@@ -103,41 +103,41 @@ def _by_active_sets(qp: Subproblem, system: Any, guess: Answer) -> tuple[Answer,
 
     def turn(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         answer, active = _exchanged(qp, system, carry[1])
-        is_solved = trees.every(jax.tree.map(jnp.equal, active, answer.active))
+        is_solved = trees.every(jax.tree.map(xp.equal, active, answer.active))
         is_solved &= trees.all_finite(answer[:2])
         return trees.select(is_solved, answer, guess), active, is_solved, carry[3] + 1
 
     goes_on = lambda carry: ~carry[2] & (carry[3] < _MOST_EXCHANGES)
-    found = control.while_loop(goes_on, turn, (guess, guess.active, jnp.bool(False), jnp.int32(0)))
+    found = control.while_loop(goes_on, turn, (guess, guess.active, xp.bool(False), xp.int32(0)))
     return found[0], found[2]
 
 
 def _by_interior_points(qp: Subproblem, system: Any) -> Answer:
     """Mehrotra's predictor-corrector method on w = (d, z, λ), whose box has two rows of gaps."""
     dtype, size, count = qp.gradient.dtype, len(qp.gradient), len(qp.low)
-    parts = lambda w: jnp.split(w, [size, size + count])
-    eps, penalty = jnp.finfo(dtype).eps, jnp.full_like(qp.low, qp.penalty)
-    reach = product(jnp.abs(qp.jacobian), jnp.maximum(-qp.lower, qp.upper))
+    parts = lambda w: xp.split(w, [size, size + count])
+    eps, penalty = xp.finfo(dtype).eps, xp.full_like(qp.low, qp.penalty)
+    reach = product(xp.abs(qp.jacobian), xp.maximum(-qp.lower, qp.upper))
     reach = 2 * (reach + qp.damping * penalty)
-    low, high = jnp.clip(qp.low, -2 * reach, reach), jnp.clip(qp.high, -reach, 2 * reach)
-    ends = jnp.stack(
-        [jnp.concatenate([qp.lower, low, -penalty]), jnp.concatenate([qp.upper, high, penalty])]
+    low, high = xp.clip(qp.low, -2 * reach, reach), xp.clip(qp.high, -reach, 2 * reach)
+    ends = xp.stack(
+        [xp.concatenate([qp.lower, low, -penalty]), xp.concatenate([qp.upper, high, penalty])]
     )
-    moves, signs = ends[0] < ends[1], jnp.array([[1], [-1]], dtype)
+    moves, signs = ends[0] < ends[1], xp.array([[1], [-1]], dtype)
     mean = lambda products: (
-        jnp.sum(jnp.where(moves[None], products, 0)) / (2 * jnp.sum(moves, dtype=dtype))
+        xp.sum(xp.where(moves[None], products, 0)) / (2 * xp.sum(moves, dtype=dtype))
     )
 
     def slopes(w: jax.Array) -> jax.Array:
         d, z, multipliers = parts(w)
         by_step, outputs = qp.slopes(d, multipliers)
-        return jnp.concatenate([by_step, multipliers, outputs - z])
+        return xp.concatenate([by_step, multipliers, outputs - z])
 
     def turn(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         w, gaps, duals, _, turns = carry
-        stiffness = jnp.where(moves, jnp.minimum(jnp.sum(duals / gaps, 0), kkt.HELD), kkt.HELD)
+        stiffness = xp.where(moves, xp.minimum(xp.sum(duals / gaps, 0), kkt.HELD), kkt.HELD)
         (of_d, of_z, of_multipliers), slope = parts(stiffness), slopes(w)
-        solve = system(of_d, jnp.minimum(qp.damping + of_multipliers + 1 / of_z, kkt.HELD))
+        solve = system(of_d, xp.minimum(qp.damping + of_multipliers + 1 / of_z, kkt.HELD))
 
         def direction(is_corrector: jax.Array, last: tuple[Any, ...]) -> tuple[Any, ...]:
             _, gap_step, dual_step, length = last
@@ -145,18 +145,18 @@ def _by_interior_points(qp: Subproblem, system: Any) -> Answer:
             centre = (
                 now * (mean((gaps + length * gap_step) * (duals + length * dual_step)) / now) ** 3
             )
-            aim = jnp.where(is_corrector > 0, centre - length * gap_step * dual_step, 0) / gaps
-            first, by_z, second = parts(trees.masked(moves, jnp.sum(signs * aim, 0) - slope))
+            aim = xp.where(is_corrector > 0, centre - length * gap_step * dual_step, 0) / gaps
+            first, by_z, second = parts(trees.masked(moves, xp.sum(signs * aim, 0) - slope))
             d, multipliers = solve(first, second + by_z / of_z)
             z = product(qp.jacobian, d) + (qp.damping + of_multipliers) * multipliers - second
-            z = jnp.where(of_z * of_multipliers > 1, (by_z - multipliers) / of_z, z)
-            step = trees.masked(moves, jnp.concatenate([d, z, multipliers]))
+            z = xp.where(of_z * of_multipliers > 1, (by_z - multipliers) / of_z, z)
+            step = trees.masked(moves, xp.concatenate([d, z, multipliers]))
             gap_step = signs * step[None]
-            dual_step = jnp.where(moves[None], aim - duals - duals / gaps * gap_step, 0)
-            fastest = jnp.max(jnp.maximum(-gap_step / gaps, -dual_step / duals))
-            return step, gap_step, dual_step, _TO_BOUNDARY / jnp.maximum(fastest, _TO_BOUNDARY)
+            dual_step = xp.where(moves[None], aim - duals - duals / gaps * gap_step, 0)
+            fastest = xp.max(xp.maximum(-gap_step / gaps, -dual_step / duals))
+            return step, gap_step, dual_step, _TO_BOUNDARY / xp.maximum(fastest, _TO_BOUNDARY)
 
-        blank = jnp.zeros_like(w), jnp.zeros_like(gaps), jnp.zeros_like(gaps), jnp.zeros((), dtype)
+        blank = xp.zeros_like(w), xp.zeros_like(gaps), xp.zeros_like(gaps), xp.zeros((), dtype)
         step, gap_step, dual_step, length = control.repeat(2, direction, blank)
         # Tapia's indicator: an end is active if its gap shrinks faster than its dual.
         is_at = (
@@ -165,22 +165,22 @@ def _by_interior_points(qp: Subproblem, system: Any) -> Answer:
         new = w + length * step, gaps + length * gap_step, duals + length * dual_step
         is_sound = trees.all_finite(new)
         new = trees.select(is_sound, (*new, _sign(*is_at)), carry[:4])
-        return *new, jnp.where(is_sound, turns + 1, _MOST_ITERATIONS)
+        return *new, xp.where(is_sound, turns + 1, _MOST_ITERATIONS)
 
     w = (ends[0] + ends[1]) / 2
-    gaps = jnp.where(moves[None], signs * (w[None] - ends), 1)
+    gaps = xp.where(moves[None], signs * (w[None] - ends), 1)
     slope = trees.masked(moves, slopes(w))
-    duals = jnp.maximum(signs * slope[None], 0) + (peak(slope * gaps[0]) + eps**2) / gaps
+    duals = xp.maximum(signs * slope[None], 0) + (peak(slope * gaps[0]) + eps**2) / gaps
     least = eps * peak(qp.upper - qp.lower) / 100
     goes_on = lambda c: (mean(c[1] * c[2]) > least) & (c[4] < _MOST_ITERATIONS)
-    start = w, gaps, duals, jnp.zeros(len(w), jnp.int32), jnp.int32(0)
+    start = w, gaps, duals, xp.zeros(len(w), xp.int32), xp.int32(0)
     w, _, _, sides, _ = control.while_loop(goes_on, turn, start)
 
     (d, _, multipliers), (variables, rows, saturated) = parts(w), parts(sides)
-    rows = jnp.where(saturated != 0, -SATURATED * saturated, rows)
-    rows = jnp.where((low == high) & (rows == 0), _sign(multipliers > 0, multipliers <= 0), rows)
-    rows = trees.masked(jnp.isfinite(jnp.where(rows > 0, qp.high, qp.low)), rows)
-    d = jnp.where(variables == 0, d, jnp.where(variables > 0, qp.upper, qp.lower))
+    rows = xp.where(saturated != 0, -SATURATED * saturated, rows)
+    rows = xp.where((low == high) & (rows == 0), _sign(multipliers > 0, multipliers <= 0), rows)
+    rows = trees.masked(xp.isfinite(xp.where(rows > 0, qp.high, qp.low)), rows)
+    d = xp.where(variables == 0, d, xp.where(variables > 0, qp.upper, qp.lower))
     return Answer(d, trees.masked(rows != 0, multipliers), ActiveSet(variables, rows))
 
 
@@ -192,6 +192,6 @@ def solved(qp: Subproblem, active: ActiveSet) -> Answer:
         guess = control.when(attempts > 0, lambda _: _by_interior_points(qp, system), guess)
         return *_by_active_sets(qp, system, guess), attempts + 1
 
-    guess = Answer(jnp.zeros_like(qp.gradient), jnp.zeros_like(qp.low), active)
+    guess = Answer(xp.zeros_like(qp.gradient), xp.zeros_like(qp.low), active)
     goes_on = lambda carry: ~carry[1] & (carry[2] < 2)
-    return control.while_loop(goes_on, attempt, (guess, jnp.bool(False), jnp.int32(0)))[0]
+    return control.while_loop(goes_on, attempt, (guess, xp.bool(False), xp.int32(0)))[0]

@@ -15,8 +15,8 @@ from jaxbox._compile.forms import Form
 from jaxbox._core import internals, tracing, trees
 from jaxbox._core.types import Tree
 from jaxbox._driver.functions import Functions
-from jaxbox._driver.reporting import watcher
-from jaxbox._driver.reporting.result import Status
+from jaxbox._driver.reports import watcher
+from jaxbox._driver.reports.result import Status
 from jaxbox._driver.solve import Options
 from jaxbox._solvers import information
 from jaxbox._solvers.fitting import poisson
@@ -53,7 +53,7 @@ def _solve(
     absolute_sigma: bool, functions: Functions, start: Tree, options: Options, data: Data
 ) -> tuple[dict[str, Any], Any]:
     """The fields of a `Fit`, and its loss. Only a fit of counts has `aux`, which is its means."""
-    result = run(LeastSquares(), functions, options, start)._replace(state=None)
+    result = run(LeastSquares(), functions, options, start).replace(state=None)
     box, loss, is_poisson = options.box.open(), result.value, functions.has_aux
     root = information.root_of(functions, box, result.x, is_poisson)
     dof = data.count - jnp.sum(root.free, dtype=jnp.int32)
@@ -66,7 +66,7 @@ def _solve(
     in_own_units = lambda a: a / data.gain / data.gain
     scaled = jax.tree.map(in_own_units, (value, result.grad, result.criticality))
     fields = {
-        "result": result._replace(
+        "result": result.replace(
             **dict(zip(("value", "grad", "criticality"), scaled, strict=True))
         ),
         "chi2": in_own_units(jnp.sum(vector * vector)),
@@ -84,12 +84,12 @@ def _failed(fit: Fit, fault: Fault, fails: Any) -> Fit:
     fails = xp.asarray(fails)
     status = xp.where(fails & result.success, np.int32(Status.STALLED), result.status)
     stationary, at_kink = (flag & ~fails for flag in (result._stationary, result._at_kink))
-    result = result._replace(status=status, success=result.success & ~fails)
+    result = result.replace(status=status, success=result.success & ~fails)
     data = fit._data._replace(
         fault=xp.where(fails & (fit._data.fault == 0), np.int32(fault), fit._data.fault)
     )
     return dataclasses.replace(
-        fit, result=result._with(_stationary=stationary, _at_kink=at_kink), _data=data
+        fit, result=result.replace(_stationary=stationary, _at_kink=at_kink), _data=data
     )
 
 

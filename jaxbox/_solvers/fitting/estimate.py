@@ -17,7 +17,7 @@ from jaxbox._compile.forms import Form
 from jaxbox._core import checks, internals, modes, trees
 from jaxbox._core.types import Tree
 from jaxbox._driver.functions import Functions
-from jaxbox._driver.reporting.result import Result
+from jaxbox._driver.reports.result import Result
 from jaxbox._linalg import jacobians
 from jaxbox._solvers import information
 from jaxbox._solvers.fitting import columns, quantiles, report

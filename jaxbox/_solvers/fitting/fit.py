@@ -15,7 +15,7 @@ from jaxbox._compile.forms import Form
 from jaxbox._core import internals, trees
 from jaxbox._core.types import Tree
 from jaxbox._driver.functions import Functions, UserFunctions
-from jaxbox._driver.reporting.result import Result
+from jaxbox._driver.reports.result import Result
 from jaxbox._methods.gauss_newton.losses import Loss
 from jaxbox._solvers.fitting import (
     bands,

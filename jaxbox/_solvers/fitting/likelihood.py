@@ -11,7 +11,7 @@ from jaxbox._box.bounds import Box
 from jaxbox._core import internals
 from jaxbox._core.types import Tree
 from jaxbox._driver.functions import Functions, UserFunctions
-from jaxbox._driver.reporting.result import Result
+from jaxbox._driver.reports.result import Result
 from jaxbox._solvers.fitting import portable, report
 from jaxbox._solvers.fitting.estimate import Estimate
 

@@ -14,7 +14,7 @@ from jaxbox._compile.forms import Form
 from jaxbox._core import internals, modes, trees
 from jaxbox._core.types import Bound, Params, Tree
 from jaxbox._driver.functions import Functions, UserFunctions
-from jaxbox._driver.reporting.result import Result, Status
+from jaxbox._driver.reports.result import Result
 from jaxbox._solvers import information, inputs
 from jaxbox._solvers.constrained import constraint
 from jaxbox._solvers.fitting import columns, report
@@ -25,10 +25,6 @@ from jaxbox._solvers.fitting.parameters import by_name, names_in
 from jaxbox._solvers.minimize import minimize, minimize_problem, solved
 from jaxbox._solvers.problem import Problem
 
-_RESTARTS, _CLEAR_FALL = 3, 1e-3
-"""The most solves from a doubtful end, and the fall in −log L for which one is kept."""
-_LEAST_RESOLVED = 1e-8
-"""As a share of its start: a parameter that ends smaller may have few right digits."""
 _DEFAULTS = {
     name: parameter.default
     for name, parameter in inspect.signature(minimize).parameters.items()
@@ -113,32 +109,6 @@ def _in_first_form(
     raise refusal
 
 
-def _is_marked(result: Result) -> bool:
-    return any(map(np.any, jax.tree.leaves(result.undetermined)))
-
-
-def _has_vanished(end: Tree, start: Tree) -> bool:
-    pairs = zip(*(map(np.asarray, jax.tree.leaves(tree)) for tree in (end, start)), strict=True)
-    return any(np.any((x != 0) & (abs(x) < _LEAST_RESOLVED * abs(x0))) for x, x0 in pairs)
-
-
-def _solved_afresh(problem: Any, start: Tree) -> Result:
-    """Solves again from a doubtful end: a run from afar judges lengths by its longest steps."""
-    result = solved(problem, start)
-    for _ in range(_RESTARTS if internals.is_at_top_level() else 0):
-        is_in_doubt = result.status == Status.STALLED or (result.success and _is_marked(result))
-        is_unresolved = result.success and _has_vanished(result.x, start)
-        if not (is_in_doubt or is_unresolved) or problem.options.state is not None:
-            break
-        again = solved(problem, start := result.x)
-        is_sound = again.success and not _is_marked(again)
-        is_confirmed = is_sound and (is_in_doubt or again.value < result.value)
-        if not (is_confirmed or again.value < result.value - _CLEAR_FALL):
-            break
-        result = again
-    return result
-
-
 @modes.moving_options()
 def likelihood_fit(
     nll: Callable[..., Any],
@@ -194,9 +164,9 @@ def likelihood_fit(
         problem, given, functions, start, is_wide = _in_first_form(nll, p0, lower, upper, options)
     with precision.float64(is_wide):
         information.check_size(0, trees.size(start))
-        result = _solved_afresh(problem, start)
+        result = solved(problem, start)
         box = problem.solver.parts(None, start, problem.options.box.open())[2]
-        bare = result._replace(state=None, aux=None, history=None)
+        bare = result.replace(state=None, aux=None, history=None)
         fields = cache.call(
             _errors, Form("likelihood"), functions, SharedBox.of(box), bare, order=2
         )

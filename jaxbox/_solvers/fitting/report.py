@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxbox._core.types import Tree
-from jaxbox._driver.reporting.messages import Status
+from jaxbox._driver.reports.messages import Status
 from jaxbox._solvers.fitting.data import COMPLAINTS, Fault
 from jaxbox._solvers.fitting.quality import REASONS
 
@@ -43,7 +43,7 @@ def _flat(tree: Tree) -> np.ndarray:
 
 def outcome(fit: Any, out_of_steps: str | None = None) -> str:
     """How the solve ended, with the names of the parameters that are undetermined."""
-    text = fit.result._replace()._with(_flat=None).message
+    text = fit.result.replace(_flat=None).message
     if out_of_steps and fit.result.status == Status.MAX_STEPS:
         text = out_of_steps
     if names := list(itertools.compress(fit._names, _flat(fit.undetermined))):

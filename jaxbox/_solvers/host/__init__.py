@@ -1,1 +1,1 @@
-"""`jit=False`: a compiled step that knows no objective, driven from Python."""
+"""`jit=False`: the same loop on NumPy, with only the user's functions compiled."""

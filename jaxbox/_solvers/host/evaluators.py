@@ -1,113 +1,107 @@
-"""How Python gets a reading: by compiled autodiff, or from the user's own code."""
+"""The sources of a loop on NumPy: compiled autodiff, or the user's own code."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxbox._box.bounds import SharedBox
+from jaxbox._box.bounds import Box
 from jaxbox._compile import cache
-from jaxbox._compile.forms import Form
-from jaxbox._core import trees
+from jaxbox._compile.forms import Form, joined
+from jaxbox._core import arrays, modes
 from jaxbox._core.checks import check_alike, warn
-from jaxbox._core.packing import Layout, ravel, unravel
+from jaxbox._core.packing import Layout, Packed
 from jaxbox._core.types import Key, Tree
+from jaxbox._driver import oracles
 from jaxbox._driver.functions import Functions, UserFunctions, takes_key
-from jaxbox._driver.objective import GRADIENT, REPORT, Objective, key_for
+from jaxbox._driver.objective import Objective
+from jaxbox._finish.terrain import Oracle
 from jaxbox._solvers.constrained import constraint
 from jaxbox._solvers.constrained.objective import Constraints
-from jaxbox._solvers.host.stepping import NEWS, Stepping
-from jaxbox._solvers.host.supplied import Traits
-
-_key_for = jax.jit(key_for, static_argnames="purpose")
+from jaxbox._solvers.host.objective import Source, Traits
 
 
-class Shapes:
-    """Turns a flat NumPy vector into a tree like the parameters, which is the user's to keep."""
+class Compiled:
+    """`cache.compiled` at its first call, with NumPy's results."""
 
-    def __init__(self, x0: Tree) -> None:
-        self.structure: Any
-        self.leaves, self.structure = jax.tree.flatten(x0)
-        ends = np.cumsum([0, *(leaf.size for leaf in self.leaves)]).tolist()
-        self.slices = list(map(slice, ends[:-1], ends[1:]))
-        self.size, self.dtype = ends[-1], trees.working_dtype(x0)
+    def __init__(
+        self, program: Callable[..., Any], form: Form, functions: Any = None, is_wide: bool = False
+    ) -> None:
+        self._compile = functools.partial(cache.compiled, program, form, functions)
+        self._precision = (lambda: jax.enable_x64(True)) if is_wide else contextlib.nullcontext
+        self._call: Callable[..., Any] | None = None
 
-    def tree(self, vector: np.ndarray) -> Tree:
-        pairs = zip(self.slices, self.leaves, strict=True)
-        leaves = [vector[part].astype(like.dtype).reshape(like.shape) for part, like in pairs]
-        return jax.tree.unflatten(self.structure, leaves)
-
-
-def _point_of(request: jax.Array, layout: Layout) -> Tree:
-    like = jax.tree.unflatten(layout.structure, [jnp.zeros(t.shape, t.dtype) for t in layout.types])
-    return layout.narrow(unravel(request[:-NEWS], like))
+    def __call__(self, *inputs: Any) -> Any:
+        with arrays.off_numpy(), self._precision(), modes.checking_numbers():
+            self._call = self._call or self._compile(*inputs)
+            return jax.tree.map(lambda leaf: np.asarray(leaf)[()], self._call(*inputs))
 
 
-def _on_device(functions: Functions) -> Functions:
-    """Sends their data once, and not at every step."""
-    return jax.tree.map(lambda a: jax.device_put(a) if isinstance(a, np.ndarray) else a, functions)
+def _on_device(tree: Tree) -> Tree:
+    """Sends the data once, and not at every step."""
+    return jax.tree.map(lambda a: jax.device_put(a) if isinstance(a, np.ndarray) else a, tree)
 
 
-def _differentiated(layout: Layout, functions: Functions, request: jax.Array, key: Key) -> Any:
-    x = _point_of(request, layout)
-    key = key_for(key, request[-NEWS].astype(jnp.int32), GRADIENT)
-    (value, aux), gradient = jax.value_and_grad(functions.fun, has_aux=True)(x, key)
-    return jnp.concatenate(
-        [ravel(trees.cast(gradient, layout.dtype)), jnp.stack([value, 0 * request[-1]])]
-    ), aux
+def _differentiated(layout: Layout, functions: Functions, x: Packed, key: Key) -> Any:
+    return Objective(functions, layout, key is not None).gradient(x, key)
 
 
-class Differentiated:
+def _asked(function: Callable[..., Any], _: None, constants: Any, *inputs: Packed) -> Any:
+    return function(constants, *inputs)
+
+
+class Differentiated(Source):
     """A `fun` that JAX differentiates, compiled by itself."""
 
-    has_free_values = True
-
     def __init__(self, given: UserFunctions, x0: Tree, key: Key) -> None:
-        traced = given._replace(constraints=None).traced(x0, key)
-        objective = Objective.of_functions(traced, x0, key)
+        traced = _on_device(given._replace(constraints=None).traced(x0, key))
+        self._objective = objective = Objective.of_functions(traced, x0, key)
         self.traits = Traits(*(getattr(objective, name) for name in Traits._fields))
-        self._functions, self._layout = _on_device(traced), objective.layout
-        self._call: Callable[..., Any] | None = None
+        program = functools.partial(_differentiated, objective.layout)
+        self._gradient = Compiled(program, Form(objective.layout), traced)
 
-    def reading(self, stepping: Stepping, key: Key, wants_value: bool) -> tuple[Any, Any]:
-        """The reading at the requested point, and the `aux` there."""
-        if self._call is None:
-            program = functools.partial(_differentiated, self._layout)
-            self._call = cache.compiled(
-                program, Form(self._layout), self._functions, stepping.request, key
-            )
-        return self._call(stepping.request, key)
+    def value(self, x: Packed, key: Key) -> tuple[Any, Any]:
+        objective = self._objective
+        value, aux = cache.call(_valued, Form(None), objective.functions, objective.layout, x, key)
+        return np.asarray(value)[()], aux
+
+    def gradient(self, x: Packed, key: Key) -> tuple[Any, Packed]:
+        return self._gradient(x, key)
+
+    def oracle(self, x: Packed, box: Box, key: Key) -> tuple[Oracle, bool] | None:
+        objective = self._objective
+        if None in objective.functions.programs:
+            return None
+        oracle, is_wide = oracles.oracle_of(objective, x, box, key)
+        form = joined([Form(objective.layout), objective.functions.form(2)])
+
+        def compiled(name: str, traced: Any) -> Any:
+            program = functools.partial(_asked, traced.func)
+            call = Compiled(program, joined([form, Form(name)]), is_wide=is_wide)
+            return functools.partial(call, *traced.args)
+
+        parts = (traced and compiled(name, traced) for name, traced in oracle._asdict().items())
+        return Oracle(*parts), is_wide
 
 
-def _linearised(
-    layout: Layout, functions: Functions, request: Any, box: SharedBox, reading: Any
-) -> Any:
-    x = layout.pack(_point_of(request, layout))
-    found = Constraints.of(functions.constraints, layout, x).linearised(
-        x, box.open().packed(layout)
-    )
-    return ravel((reading[:-2], found, reading[-2:]))
+def _valued(functions: Functions, layout: Layout, x: Packed, key: Key) -> Any:
+    return Objective(functions, layout, key is not None).value(x, key)
 
 
-class Linearised:
-    """Constraints that JAX differentiates, compiled by themselves."""
+def _linearised(layout: Layout, functions: Functions, box: Box, x: Packed) -> Any:
+    return Constraints.of(functions.constraints, layout, x).linearised(x, box)
 
-    def __init__(self, given: UserFunctions, x0: Tree, box: SharedBox) -> None:
-        self._functions = _on_device(given._replace(fun=None, grad_fn=None).traced(x0))
-        self._layout, self._box = Layout.of(x0), box
-        self.form = constraint.form_of(self._functions.constraints, x0)
-        self._call: Callable[..., Any] | None = None
 
-    def completed(self, reading: Any, stepping: Stepping) -> jax.Array:
-        """The objective's reading, with the constraints' part."""
-        inputs = stepping.request, self._box, reading
-        if self._call is None:
-            program = functools.partial(_linearised, self._layout)
-            self._call = cache.compiled(program, Form(self._layout), self._functions, *inputs)
-        return self._call(*inputs)
+def linearisation(given: UserFunctions, x0: Tree, box: Box) -> tuple[Any, constraint.OutputForm]:
+    """Constraints that JAX differentiates, compiled by themselves; and the form of their outputs."""
+    functions, layout = _on_device(given._replace(fun=None, grad_fn=None).traced(x0)), Layout.of(x0)
+    call = Compiled(functools.partial(_linearised, layout), Form(layout), functions)
+    with arrays.on_numpy():
+        packed = box.packed(layout)
+    return functools.partial(call, packed), constraint.form_of(functions.constraints, x0)
 
 
 def _warn_if_lost(gradient: Tree, dtype: np.dtype) -> None:
@@ -120,20 +114,21 @@ def _warn_if_lost(gradient: Tree, dtype: np.dtype) -> None:
         )
 
 
-class AsGiven:
+class AsGiven(Source):
     """Functions that are called as they are, on NumPy arrays."""
 
-    def __init__(self, given: UserFunctions, x0: Tree, key: Key) -> None:
-        self._given, self._shapes, self._x0 = given, Shapes(x0), x0
+    def __init__(self, given: UserFunctions, x0: Tree, key: Key, wants_values: bool) -> None:
+        self._given, self._layout, self._x0, self._is_first = given, Layout.of(x0), x0, True
         keyed = lambda function: key is not None and takes_key(function, given.args)
-        self._is_keyed = keyed(given.fun), keyed(given.grad_fn or given.fun)
-        self.traits = Traits(given.fun is not None, *self._is_keyed, may_hide_noise=True)
-        self.has_free_values = given.is_joint
+        brings_value = given.is_joint or (wants_values and given.fun is not None)
+        noises = keyed(given.fun), keyed(given.grad_fn or given.fun)
+        self.traits = Traits(given.fun is not None, given.has_aux, brings_value, *noises)
 
-    def _called(self, function: Any, is_keyed: bool, x: np.ndarray, key: Key, *draw: int) -> Any:
-        keyword = {"key": _key_for(key, *draw)} if is_keyed else {}
+    def _called(self, function: Any, x: Packed, key: Key) -> Any:
+        with arrays.on_numpy():
+            tree = jax.tree.map(np.array, self._layout.given(x))  # The user's to keep or to change.
         try:
-            return function(self._shapes.tree(x), *self._given.args, **keyword)
+            return function(tree, *self._given.args, **({} if key is None else {"key": key}))
         except AttributeError as error:
             if isinstance(error.obj, np.ndarray):
                 error.add_note("With `jit=False` it gets NumPy arrays. Wrap it in `jax.jit`.")
@@ -146,36 +141,35 @@ class AsGiven:
                 f"`{self._given.name}` must return a real scalar, but returned {value!r:.200}. Sum "
                 "it, or pass `has_aux=True` if it returns `(value, aux)`."
             )
-        return np.asarray(value, self._shapes.dtype), aux
+        with arrays.on_numpy():
+            return self._layout.dtype.type(value), aux
 
-    def value(self, x: np.ndarray, key: Key, draw: int) -> tuple[Any, Any]:
+    def value(self, x: Packed, key: Key) -> tuple[Any, Any]:
+        output = self._called(self._given.fun, x, key if self.traits.noisy_value else None)
         return self._value_and_aux(
-            self._called(self._given.fun, self._is_keyed[0], x, key, draw, REPORT)
+            self._given.split_gradient(output)[0] if self._given.is_joint else output
         )
 
-    def reading(self, stepping: Stepping, key: Key, wants_value: bool) -> tuple[Any, Any]:
-        given, shapes, draw = self._given, self._shapes, int(stepping.news.draw)
-        value, aux = np.nan, None
-        if wants_value and not given.is_joint:
-            value, aux = self.value(stepping.x, key, draw)
+    def gradient(self, x: Packed, key: Key) -> tuple[Any, Packed]:
+        given, layout, value = self._given, self._layout, self._layout.dtype.type(np.nan)
+        if self.traits.gradient_brings_value and not given.is_joint:
+            value = self.value(x, key)[0]
         gradient = self._called(
-            given.grad_fn or given.fun, self._is_keyed[1], stepping.x, key, draw, GRADIENT
+            given.grad_fn or given.fun, x, key if self.traits.noisy_gradient else None
         )
         if given.is_joint:
             output, gradient = given.split_gradient(gradient)
-            value, aux = self._value_and_aux(output)
-        reading = np.empty(shapes.size + 2, shapes.dtype)
-        reading[-2:] = value, 0
+            value = self._value_and_aux(output)[0]
         try:
-            for part, like, leaf in zip(
-                shapes.slices, shapes.leaves, shapes.structure.flatten_up_to(gradient), strict=True
-            ):
-                if (leaf := np.asarray(leaf)).shape != like.shape:
+            leaves = list(map(np.array, layout.structure.flatten_up_to(gradient)))
+            for leaf, like in zip(leaves, layout.types, strict=True):
+                if leaf.shape != like.shape:
                     raise ValueError(f"The gradient has shape {leaf.shape}, not {like.shape}.")
-                reading[part] = leaf.ravel()
         except (TypeError, ValueError):
             check_alike("fun(x)[1]" if given.is_joint else "grad_fn(x)", gradient, "x0", self._x0)
             raise
-        if not draw:
-            _warn_if_lost(gradient, shapes.dtype)
-        return reading, aux
+        if self._is_first:
+            self._is_first = False
+            _warn_if_lost(leaves, layout.dtype)
+        with arrays.on_numpy():
+            return value, layout.pack(leaves)

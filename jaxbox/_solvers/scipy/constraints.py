@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxbox._box.bounds import Box, resolve
 from jaxbox._solvers.constrained.constraint import standardised
+from jaxbox._solvers.scipy.loop import in_float64
 
 _SPACING = float(np.finfo(float).eps) ** (1 / 3)
 _LEAST_SIZE = 1e-2
@@ -32,7 +33,7 @@ class NumpyConstraint:
         self._fun: Callable[..., Any] = constraint.fun
         outputs = np.zeros(np.shape(self._fun(x0.copy(), *self._args)) or 1)
         try:
-            limits = resolve(constraint.lower, constraint.upper, outputs)
+            limits = in_float64(resolve, constraint.lower, constraint.upper, outputs)
         except ValueError as error:
             error.add_note(
                 f"These are the limits of `{name}`, which returns {outputs.size} numbers."

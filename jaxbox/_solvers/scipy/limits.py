@@ -6,9 +6,8 @@ import numpy as np
 
 from jaxbox._box.bounds import Box
 from jaxbox._core.checks import check_number
-from jaxbox._driver.reporting.messages import MESSAGES, Status
+from jaxbox._driver.reports.messages import MESSAGES, Status
 from jaxbox._driver.trial import Evaluation
-from jaxbox._solvers.scipy.stepping import Outcome
 
 Exit = tuple[int, str]
 
@@ -45,8 +44,10 @@ class Limits:
             if limit is not None:
                 check_number(name, limit, lambda n, least=least: n >= least, f"at least {least}")  # type: ignore[misc]
 
-    def convergence(self, old: Evaluation, new: Evaluation, box: Box, step: Outcome) -> Exit | None:
-        """`new` is the best point, and `old` the one before."""
+    def convergence(
+        self, old: Evaluation, new: Evaluation, box: Box, was_full: bool
+    ) -> Exit | None:
+        """`new` is the best point, and `old` the one before. `was_full` is of the step between."""
         if not np.isfinite(new.value):
             return None
         if np.all(box.lower == box.upper):
@@ -54,7 +55,7 @@ class Limits:
         projected = np.clip(-new.gradient, box.lower - new.x, box.upper - new.x)
         if self.gtol is not None and np.abs(projected).max() <= self.gtol:
             return _GTOL
-        if not (self.ftol and step.is_best and step.was_full) or step.noisy or old is new:
+        if not (self.ftol and was_full):
             return None
         fall = (old.value - new.value) / max(abs(old.value), abs(new.value), 1)
         return _FTOL if fall <= self.ftol and _flattens(old, new) else None

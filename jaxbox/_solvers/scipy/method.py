@@ -1,5 +1,6 @@
 """`quasi_newton` as a method of `scipy.optimize.minimize`."""
 
+import dataclasses
 import functools
 import inspect
 import warnings
@@ -10,16 +11,20 @@ import numpy as np
 
 from jaxbox._box.bounds import Box, resolve
 from jaxbox._core.checks import as_size
-from jaxbox._driver.reporting.result import Status
+from jaxbox._driver.run import Run
 from jaxbox._driver.trial import Evaluation
+from jaxbox._methods.quasi_newton.method import quasi_newton
+from jaxbox._methods.quasi_newton.safeguard import FAST
 from jaxbox._solvers import inputs
 from jaxbox._solvers.constrained import constraint
+from jaxbox._solvers.minimiser import Minimiser
+from jaxbox._solvers.scipy import loop
 from jaxbox._solvers.scipy.differences import Spacing
 from jaxbox._solvers.scipy.functions import NumpyObjective, split_bounds
 from jaxbox._solvers.scipy.limits import STOPPED, Exit, Limits
+from jaxbox._solvers.scipy.loop import in_float64
 from jaxbox._solvers.scipy.pairs import Pairs
-from jaxbox._solvers.scipy.sqp import SqpLoop
-from jaxbox._solvers.scipy.stepping import Float64Stepping, in_float64
+from jaxbox._solvers.scipy.sqp import by_sqp
 
 
 def _asks_to_stop(callback: Callable[..., Any] | None, best: Evaluation) -> bool:
@@ -41,65 +46,35 @@ def _asks_to_stop(callback: Callable[..., Any] | None, best: Evaluation) -> bool
     return False
 
 
-class _NumpyLoop:
-    """Evaluates the user's NumPy functions wherever the core asks."""
+@dataclasses.dataclass
+class _Watch:
+    """Applies L-BFGS-B's options after each step, and keeps the pairs of `hess_inv`."""
 
-    def __init__(
-        self, objective: NumpyObjective, x0: np.ndarray, box: Box, tol: Any, memory: int
-    ) -> None:
-        self._objective, self._box, self._noisy = objective, box, None
-        self._start, error = objective.at(x0)
-        self._driver, self._pairs = Float64Stepping(x0, box, tol, memory), Pairs(x0, memory)
-        self._step = self._driver.advance(self._start, error, False)
-        self._best = self._former = self._start
-        self._steps = self._rejections = 0
+    objective: NumpyObjective
+    box: Box
+    limits: Limits
+    pairs: Pairs
+    asks_to_stop: Callable[[Evaluation], bool]
+    rejections: int = 0
 
-    def _advance(self) -> None:
-        point, error = self._objective.at(self._driver.next_x)
-        # Before a value may refuse a trial, the start's must repeat.
-        if self._noisy is None and point.value > self._best.value:
-            self._noisy = self._objective.value(self._start.x) != self._start.value
-        self._step = step = self._driver.advance(point, error, bool(self._noisy))
-        self._steps += 1
-        self._rejections = self._rejections + 1 if step.rejected and not step.noisy else 0
-        if step.is_best:
-            self._former, self._best = self._best, point
-            with np.errstate(all="ignore"):
-                self._pairs.add(self._former, point)
-
-    def _ending(self, limits: Limits, stopped: bool) -> Exit | None:
+    def __call__(self, old: Run, new: Run) -> Exit | None:
+        former, best = loop.best_of(new if old.is_new else old), loop.best_of(new)
+        is_better = not old.is_new and new.best.draw == new.num_steps
+        is_rejected = not (new.method.verdict.accepted or new.noisy)
+        self.rejections = self.rejections + 1 if is_rejected else 0
+        is_stopped = not old.is_new and self.asks_to_stop(best)
+        # A quasi-Newton step that the radius did not cut short.
+        was_full = old.method.safeguard.mode == FAST and old.method.length < old.method.radius
         with np.errstate(all="ignore"):
-            met = limits.convergence(self._former, self._best, self._box, self._step)
-        spent = limits.exhaustion(self._steps, self._objective.num_values, self._rejections)
-        if not (met or spent or stopped or self._step.has_ended):
-            return None
-        result = self._driver.result()
-        if stopped and not result.success:
-            return STOPPED
-        own = int(result.status), result.message
-        return met or (spent if result.status == Status.MAX_STEPS else own)
-
-    def run(self, limits: Limits, asks_to_stop: Callable[[Evaluation], bool]) -> dict[str, Any]:
-        stopped = False
-        while not (ending := self._ending(limits, stopped)):
-            self._advance()
-            stopped = asks_to_stop(self._best)
-        result = self._driver.result()
-        is_unknown = (self._box.lower == self._box.upper) & bool(self._objective.differences)
-        return {
-            "x": self._best.x,
-            "fun": float(self._best.value),
-            "jac": np.where(is_unknown, np.nan, self._best.gradient),
-            "hess_inv": self._pairs.as_operator(),
-            "criticality": float(result.criticality),
-            "undetermined": np.asarray(result.undetermined),
-            "success": ending[0] == Status.SUCCESS,
-            "status": int(ending[0]),
-            "message": ending[1],
-            "nit": self._steps,
-            "nfev": self._objective.num_values,
-            "njev": self._steps + 1,
-        }
+            if is_better:
+                self.pairs.add(former, best)
+            met = self.limits.convergence(
+                former, best, self.box, is_better and was_full and not new.noisy
+            )
+        spent = self.limits.exhaustion(
+            int(new.num_steps), self.objective.num_values, self.rejections
+        )
+        return STOPPED if is_stopped else met or spent
 
 
 def _warn_of(unused: dict[str, Any]) -> None:
@@ -195,6 +170,12 @@ def scipy_method(
         functools.partial(_asks_to_stop, callback),
     )
     if is_constrained:
-        loop = SqpLoop(objective, constraints, inputs.as_args(args), x0, box, tol)
-        return OptimizeResult(loop.run(limits, asks_to_stop))
-    return OptimizeResult(_NumpyLoop(objective, x0, box, tol, maxcor).run(limits, asks_to_stop))
+        args = inputs.as_args(args)
+        return OptimizeResult(
+            by_sqp(objective, constraints, args, x0, box, tol, limits, asks_to_stop)
+        )
+    solver, pairs = Minimiser(functools.partial(quasi_newton, memory=maxcor)), Pairs(x0, maxcor)
+    watch = _Watch(objective, box, limits, pairs, asks_to_stop)
+    fields = loop.report(*loop.solved(solver, objective, x0, box, tol, watch), objective)
+    fields["jac"][(box.lower == box.upper) & bool(objective.differences)] = np.nan
+    return OptimizeResult(fields, hess_inv=pairs.as_operator())

@@ -17,32 +17,15 @@ from jaxbox._core.types import Key, Tree
 from jaxbox._driver.batching import lanes
 from jaxbox._driver.functions import Functions
 from jaxbox._driver.objective import Objective, fresh_key
-from jaxbox._driver.reporting.many import MultistartResult
-from jaxbox._driver.reporting.progress import shown
-from jaxbox._driver.reporting.result import Result, is_sound
+from jaxbox._driver.reports.many import MultistartResult
+from jaxbox._driver.reports.minima import lowest_lane
+from jaxbox._driver.reports.progress import shown
+from jaxbox._driver.reports.result import Result
 from jaxbox._driver.solve import Options, Solve, Solver
-from jaxbox._driver.values import rounding_of
 from jaxbox._solvers.host.driver import PythonLoop
 
 _SPREAD_PER_GAP = 4
 """A box's width over the typical gap between two points in it."""
-
-
-def _best_lane(results: Result, has_values: bool) -> jax.Array:
-    """The lowest lane that is stationary or met `tol`; or else that ran out or stalled.
-
-    Under constraints that second choice must be feasible, and the third is the least violating.
-    """
-    score, sound = results.value if has_values else results.criticality, is_sound(results.status)
-    solved = results.success | (jnp.asarray(results._stationary) & sound)
-    eligible = solved | (~jnp.any(solved) & (sound | ~jnp.any(sound)))
-    if (standing := results._standing) is not None:
-        has_feasible = jnp.any(standing.is_feasible)
-        eligible = solved | (~jnp.any(solved) & (standing.is_feasible | ~has_feasible))
-        score = jnp.where(has_feasible | jnp.any(solved), score, standing.violation)
-    # Of two lanes at one minimum, the one that reports success is the more useful.
-    score = jnp.where(results.success, score, score + rounding_of(score))
-    return jnp.argmin(jnp.where(eligible & jnp.isfinite(score), score, jnp.inf)).astype(jnp.int32)
 
 
 def _picked(lanes: jax.Array, chosen: jax.Array) -> jax.Array:
@@ -92,7 +75,7 @@ class Batch:
         def on_lane(lane: tuple[Tree, jax.Array]) -> tuple[Result, Key]:
             own = dataclasses.replace(options, key=fresh_key(options.key, lane[1]), progress=False)
             result, key = self.solve.packed_result(lane[0], own)
-            return result._replace(state=None), key
+            return result.replace(state=None), key
 
         return lanes.in_chunks(on_lane, (starts, numbers), options.chunk_size, shows_progress)
 
@@ -100,7 +83,7 @@ class Batch:
         """The best end gets its derivatives apart, so that a failed one cannot spoil them."""
         unpacked = lambda end: self.solve.unpacked(*end)
         every = lanes.in_chunks(unpacked, ends, self._options.chunk_size, False)
-        return MultistartResult(unpacked(best), every)._with(_spread=self.spread)
+        return MultistartResult(unpacked(best), every, self.spread)
 
 
 def one_round(
@@ -109,7 +92,7 @@ def one_round(
     starts = trees.strongly_typed(starts)
     batch = Batch(solver, functions, options, starts)
     ends = batch.ends(starts, batch.numbers, options.progress)
-    chosen = batch.numbers == _best_lane(ends[0], functions.fun is not None)
+    chosen = batch.numbers == lowest_lane(ends[0], functions.fun is not None)
     return batch.unpacked(jax.tree.map(lambda leaf: _picked(leaf, chosen), ends), ends)
 
 
@@ -121,7 +104,7 @@ def in_turn(
     for lane in range(len(jax.tree.leaves(starts)[0])):
         start, number = jax.tree.map(operator.itemgetter(lane), starts), first_number + lane
         result = loop.solve(start, fresh_key(loop.options.key, number), False)
-        results.append(result._replace(state=None))
+        results.append(result.replace(state=None))
         report(number + 1)
     return results
 
@@ -144,5 +127,5 @@ def one_round_in_python(loop: PythonLoop, starts: Tree) -> MultistartResult:
     with shown(loop.options.progress, count, "start") as report:
         results = in_turn(loop, starts, 0, report)
     every = stacked(results)
-    best = results[int(_best_lane(every._replace(aux=None), loop.given.fun is not None))]
-    return MultistartResult(best, every)._with(_spread=spread_in(starts, loop.options.box.open()))
+    best = results[int(lowest_lane(every.replace(aux=None), loop.given.fun is not None))]
+    return MultistartResult(best, every, spread_in(starts, loop.options.box.open()))

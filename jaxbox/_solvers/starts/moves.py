@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxbox._box.bounds import Box
-from jaxbox._driver.reporting.minima import coincide
+from jaxbox._driver.reports.minima import coincide
 from jaxbox._solvers.starts.selection import Candidate, favoured, some_of
 
 _REDRAWN_SHARE = 0.1

@@ -14,12 +14,12 @@ from jaxbox._core.packing import ravel, unravel
 from jaxbox._core.tracing import closure_converted
 from jaxbox._core.types import Tree
 from jaxbox._driver.functions import Functions
-from jaxbox._driver.reporting import minima
-from jaxbox._driver.reporting.many import MultistartResult, Tally, status_counts
-from jaxbox._driver.reporting.messages import Status
-from jaxbox._driver.reporting.minima import Ends, flat_lanes
-from jaxbox._driver.reporting.progress import Progress, shown
-from jaxbox._driver.reporting.result import Result
+from jaxbox._driver.reports import minima
+from jaxbox._driver.reports.many import MultistartResult, Tally, status_counts
+from jaxbox._driver.reports.messages import Status
+from jaxbox._driver.reports.minima import Ends, flat_lanes
+from jaxbox._driver.reports.progress import Progress, shown
+from jaxbox._driver.reports.result import Result, is_sound
 from jaxbox._driver.solve import Options, Solver
 from jaxbox._solvers.host.driver import PythonLoop
 from jaxbox._solvers.starts import batch, moves, selection
@@ -73,12 +73,12 @@ def _search_space(starts: Tree, spread: Tree, box: Box) -> SearchSpace:
     return lax.stop_gradient(SearchSpace(flat_box, flat, ravel(spread)))
 
 
-def _parents(old: Candidate, new: Ends) -> tuple[Candidate, jax.Array]:
+def _parents(old: Candidate, new: Ends, may_breed: jax.Array) -> tuple[Candidate, jax.Array]:
     """The next parents; and for each end that is a new one, a reward that falls with its rank.
 
     They go by value alone, since a run that was cut short may still be in the best basin.
     """
-    scores = jnp.where(new.kind < minima.FAILED, new.value, jnp.inf)
+    scores = jnp.where((new.kind < minima.FAILED) & may_breed, new.value, jnp.inf)
     known = jnp.sort(jnp.concatenate([scores, old.score]))
     typical = known[jnp.sum(known < jnp.inf, dtype=jnp.int32) // 2] - known[0]
     resolution = _RESOLUTION * typical + new.error[jnp.argmin(scores)]
@@ -98,7 +98,7 @@ def _learned(
     counts, found_in = _joined((memory.counts, memory.found_in), (ones, number * ones))
     groups = minima.grouped(ends, counts, found_in, space.spread, len(memory.counts))
     archive = _rows(ends, groups.leader)
-    parents, rewards = _parents(memory.parents, new)
+    parents, rewards = _parents(memory.parents, new, is_sound(results.status))
     with jax.numpy_rank_promotion("allow"):
         credit, key = memory.credit.after(rewards), jax.random.fold_in(key, number)
         flat, credit = moves.next_starts(parents, credit, space, key)
@@ -117,7 +117,7 @@ def _learned(
 
 def _completed(result: MultistartResult, memory: Memory) -> MultistartResult:
     every, is_used = result.all, memory.counts > 0
-    every = every._replace(
+    every = every.replace(
         value=jnp.where(is_used, every.value, jnp.inf),
         status=jnp.where(is_used, every.status, Status.UNUSED.value),
         success=every.success & is_used,
@@ -126,7 +126,7 @@ def _completed(result: MultistartResult, memory: Memory) -> MultistartResult:
     is_as_low = is_used & (archive.value <= archive.value[0] + archive.error[0])
     last_improvement = jnp.min(jnp.where(is_as_low, memory.found_in, rounds))
     tally = Tally(memory.counts, last_improvement, rounds, memory.statuses, memory.num_grads)
-    return result._replace(all=every)._with(_tally=tally)
+    return result.replace(all=every, _tally=tally)
 
 
 def several_rounds(
@@ -143,7 +143,7 @@ def several_rounds(
 
     def solved(starts: Tree, done: jax.Array) -> tuple[Any, Result]:
         ends = meshes.gathered(lanes.ends(starts, lanes.numbers + count * done))
-        return ends, jax.vmap(lanes.solve.as_trees)(ends[0]._replace(aux=None, history=None))
+        return ends, jax.vmap(lanes.solve.as_trees)(ends[0].replace(aux=None, history=None))
 
     solve = lax.stop_gradient(closure_converted(solved, first, jnp.int32(0))[0])
 
@@ -177,7 +177,7 @@ def several_rounds_in_python(
     with shown(loop.options.progress, count * rounds, *_BAR) as report:
         for done in range(rounds):
             new = batch.in_turn(loop, starts, count * done, report)
-            results = batch.stacked([one._replace(aux=None, history=None) for one in new])
+            results = batch.stacked([one.replace(aux=None, history=None) for one in new])
             if memory is None:
                 memory = Memory.blank(jax.eval_shape(Ends.of, results))
                 kept = [None] * len(memory.counts)
@@ -185,7 +185,7 @@ def several_rounds_in_python(
             kept = [[*kept, *new][i] for i in np.asarray(index)]
             report(count * (done + 1), kept[0].value)
     assert memory is not None
-    result = MultistartResult(kept[0], batch.stacked(kept))._with(_spread=spread)
+    result = MultistartResult(kept[0], batch.stacked(kept), spread)
     return _completed(result, memory)
 
 

@@ -6,23 +6,25 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxbox._driver.reporting import printing
+from jaxbox._driver.reports import printing
 
 
 class Status(enum.IntEnum):
     """How a solve ended. `Result.status` holds one as an integer array.
 
     Attributes:
-        SUCCESS: the run converged, or `tol` is met. `Result` says when to trust it.
+        SUCCESS: `x` is a local minimum, or `tol` is met.
         MAX_STEPS: the run used all of `max_steps`.
         NON_FINITE: the start, the value or the gradient was NaN or infinite, with no way around.
         INVALID_BOUNDS: traced bounds or limits leave no feasible point. Concrete ones raise.
         STALLED: the run stopped making progress. `message` says whether at the limit of the
-            precision, short of `tol`, at a kink, along a flat direction or away from a solution.
+            precision, short of `tol`, at a kink, or away from a solution.
         UNBOUNDED: the value fell without limit. `least_squares` never ends so.
         STOPPED: `callback` stopped the run.
         INFEASIBLE: no point that meets the `constraints` was found.
         UNUSED: a spare row among the minima of `multistart`.
+        FLAT: `x` is on a plateau, at a saddle point or on its way to infinity, or the precision
+            cannot settle it. `Result.undetermined` marks the variables.
 
     Examples:
         >>> import jax.numpy as jnp, jaxbox
@@ -39,6 +41,7 @@ class Status(enum.IntEnum):
     STOPPED = 6
     INFEASIBLE = 7
     UNUSED = 8
+    FLAT = 9
 
 
 MESSAGES = {
@@ -63,6 +66,11 @@ MESSAGES = {
     ),
     Status.STOPPED: "Stopped by `callback`. To go on, pass the result's `state`.",
     Status.UNUSED: "This row is spare: `multistart` found no further distinct minimum.",
+    Status.FLAT: (
+        "No minimum was found: the objective is flat along {}, which may be on a plateau, at a "
+        "saddle point, on the way to infinity, or more than this precision can settle. Start "
+        "elsewhere, fix or bound what is named, or use float64."
+    ),
     Status.INFEASIBLE: (
         "No feasible point was found, and `x` is the least violating one. Check that the "
         "constraints and bounds can all hold. If they can, start nearer to where they do."
@@ -94,9 +102,9 @@ _INVALID_LIMITS = (
 _UNDEFINED_CONSTRAINT = (
     "Not finite at the start: {}. Start elsewhere, or tighten the bounds to where it is defined."
 )
-_FLAT = (
-    "the objective is flat along {}: undetermined, by being redundant, on a plateau or a saddle, "
-    "or on the way to infinity. Fix or bound what is named, start elsewhere, or use float64."
+_REDUNDANT = (
+    "Converged: `x` is a minimum, but one of many, since {} can move without changing the value. "
+    "What is named is undetermined, by being redundant or unused."
 )
 _PARTIAL = "The test was partial, as the problem is large: it can miss a redundancy or a saddle."
 
@@ -110,11 +118,11 @@ def _outcome(result: Any, flat: str) -> str:
         return _UNDEFINED_GRADIENT
     if status == Status.STALLED and result._at_kink and not result._stationary:
         return _AT_A_KINK
-    if flat and status in (Status.SUCCESS, Status.STALLED):
-        opening = "Converged, but" if status == Status.SUCCESS else "Stalled:"
-        return f"{opening} {_FLAT.format(flat)}"
-    message = (MESSAGES | _MESSAGES_IF_STATIONARY if result._stationary else MESSAGES)[status]
-    return f"{message} Also, {_FLAT.format(flat)}" if flat else message
+    if status == Status.FLAT:
+        return MESSAGES[status].format(flat or "some direction")
+    if flat and status == Status.SUCCESS:
+        return _REDUNDANT.format(flat)
+    return (MESSAGES | _MESSAGES_IF_STATIONARY if result._stationary else MESSAGES)[status]
 
 
 def _with_constraints(outcome: str, result: Any) -> str:

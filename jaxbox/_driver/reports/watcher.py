@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxbox._core import internals
+from jaxbox._core import arrays, internals
 from jaxbox._core.types import Tree
 
 
@@ -35,13 +35,15 @@ class Watcher:
             return np.bool(is_running)
         assert self.callback is not None
         try:
-            return np.bool(asks_to_stop(self.callback, *jax.tree.map(np.asarray, report)))
+            with arrays.off_numpy():
+                return np.bool(asks_to_stop(self.callback, *jax.tree.map(np.array, report)))
         except BaseException as error:
             if self.errors is None:
                 raise
             self.errors.append(error)
             return np.True_
 
+    @arrays.with_numpy_twin(_on_host)
     def says_stop(
         self, is_running: jax.Array, x: Tree, value: jax.Array, criticality: jax.Array
     ) -> jax.Array:

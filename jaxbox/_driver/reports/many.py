@@ -1,8 +1,10 @@
 """What `multistart` returns, and its table of minima."""
 
 import collections
+import dataclasses
 import functools
 import textwrap
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -11,13 +13,13 @@ import numpy as np
 
 from jaxbox._core import trees
 from jaxbox._core.checks import is_readable, leaf_name
-from jaxbox._core.extended import Extended
 from jaxbox._core.packing import ravel
 from jaxbox._core.types import Tree
-from jaxbox._driver.reporting.messages import Status
-from jaxbox._driver.reporting.minima import Ends, Groups, flat_lanes, grouped
-from jaxbox._driver.reporting.printing import listed
-from jaxbox._driver.reporting.result import Result
+from jaxbox._driver.reports.messages import Status
+from jaxbox._driver.reports.minima import Ends, Groups, flat_lanes, grouped
+from jaxbox._driver.reports.printing import listed
+from jaxbox._driver.reports.records import Plain, registered
+from jaxbox._driver.reports.result import Result
 
 _MOST_ROWS, _MOST_ENTRIES = 8, 4
 
@@ -38,12 +40,9 @@ def status_counts(statuses: jax.Array) -> jax.Array:
     return jnp.sum(statuses[:, None] == codes[None], 0, jnp.int32)
 
 
-class _BestAndAll(NamedTuple):
-    best: Result
-    all: Result
-
-
-class MultistartResult(Extended, _BestAndAll):
+@registered
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class MultistartResult(Plain):
     """The outcome of `multistart`, which unpacks into `(best, all)` and prints as a table.
 
     Attributes:
@@ -52,10 +51,17 @@ class MultistartResult(Extended, _BestAndAll):
             more it has the distinct minima, best first, and spare rows have the status `UNUSED`.
     """
 
-    _extras = ("_spread", "_tally")
-    _spread: Tree
+    best: Result
+    all: Result
+    _spread: Tree = None
     """How far apart the first starts were, in each variable."""
-    _tally: Tally | None
+    _tally: Tally | None = None
+
+    def __iter__(self) -> Iterator[Result]:
+        return iter((self.best, self.all))
+
+    def __getitem__(self, index: int) -> Result:
+        return (self.best, self.all)[index]
 
     @property
     def counts(self) -> jax.Array:
@@ -73,7 +79,7 @@ class MultistartResult(Extended, _BestAndAll):
         return self._tally.num_grads if self._tally else self.all.num_grads.sum(-1)
 
     def __repr__(self) -> str:
-        every = self.all._replace(aux=None, history=None) if isinstance(self.all, Result) else None
+        every = self.all.replace(aux=None, history=None) if isinstance(self.all, Result) else None
         parts = every, self._spread, self._tally
         has_table = every is not None and self._spread is not None
         has_table = has_table and all(map(is_readable, jax.tree.leaves(parts)))
@@ -87,9 +93,7 @@ class MultistartResult(Extended, _BestAndAll):
 def _lowest(lanes: Result, spread: Tree, rows: int) -> Groups:
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         # Without `fun` there are no values, and only the places tell the ends apart.
-        ends = Ends.of(
-            lanes._replace(value=jnp.where(jnp.isnan(lanes.value).all(), 0, lanes.value))
-        )
+        ends = Ends.of(lanes.replace(value=jnp.where(jnp.isnan(lanes.value).all(), 0, lanes.value)))
         ones = jnp.ones_like(ends.kind)
         return grouped(ends, ones, ones, ravel(trees.cast(spread, ends.x.dtype)), rows)
 
@@ -136,7 +140,7 @@ def _summary(every: Result, spread: Tree, tally: Tally | None) -> list[str]:
         evidence = "The lowest start ran out of steps before its minimum. Raise `max_steps`."
     elif lowest not in (Status.SUCCESS, Status.STALLED):
         evidence = "The lowest start did not end at a minimum."
-    tallied = collections.Counter({status.name: int(statuses[status]) for status in Status})
+    tallied = collections.Counter({Status(code).name: int(n) for code, n in enumerate(statuses)})
     heading = f"{tallied.total():,} starts in {rounds} round{'s' * int(rounds > 1)}"
     rest = tallied.total() - int(counts.sum())
     lines = [

@@ -8,6 +8,8 @@ from typing import Any
 import jax
 from jax import lax
 
+from jaxbox._core.arrays import with_numpy_twin
+
 
 class Progress:
     """Opens a bar at a solve's first report, so one compiled solve can be run many times."""
@@ -43,11 +45,13 @@ class Progress:
     def show(self, done: Any, total: Any, figure: jax.Array | None = None) -> None:
         jax.debug.callback(self.update, done, total, figure)
 
+    @with_numpy_twin(update)
     def show_if_due(self, done: jax.Array, total: jax.Array, figure: jax.Array) -> None:
         # A callback costs more than a small step, so report about once in every 1% of the steps.
         due = done % (1 + done // 100) == 0
         lax.cond(due, lambda: self.show(done, total, figure), lambda: None)
 
+    @with_numpy_twin(lambda self, done, total, figure: self._close(done, total, figure, None))
     def close(self, done: Any, total: Any, figure: Any = None, after: Any = None) -> None:
         """Closes the bar once `after` has been computed."""
         last = [jax.numpy.max(leaf, initial=0) for leaf in jax.tree.leaves(after)[:1]]

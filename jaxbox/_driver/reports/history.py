@@ -1,40 +1,31 @@
 """A record of a whole run in fixed memory: when it fills up, every other entry is dropped."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxbox._core.checks import is_traced
-from jaxbox._core.extended import Extended
+from jaxbox._core.arrays import lax, xp
+from jaxbox._driver.reports.records import Plain, registered
 
 
-class _Columns(NamedTuple):
-    num_steps: jax.Array
-    num_grads: jax.Array
-    criticality: jax.Array
-
-
-class History(Extended, _Columns):
+@registered
+@dataclasses.dataclass(frozen=True, eq=False)
+class History(Plain):
     """Evenly spaced entries from the start, then the latest. Unused ones are −1 and NaN.
 
     Attributes:
         num_steps: the updates made so far.
         num_grads: the gradient evaluations made so far.
         criticality: that of the point which the solve would have returned then.
-        value: that point's; NaN without `fun`. Unpacking gives only the other three.
+        value: that point's; NaN without `fun`.
     """
 
-    _extras = ("value",)
+    num_steps: jax.Array
+    num_grads: jax.Array
+    criticality: jax.Array
     value: jax.Array
-
-    def __new__(cls, *columns: Any, **named: Any) -> "History":
-        history = super().__new__(cls, *columns, **named)
-        known = history.criticality
-        # A pickle of format 1 has no values.
-        is_array = isinstance(known, jax.Array | np.ndarray) and not is_traced(known)
-        return history._with(value=np.full(known.shape, np.nan, known.dtype) if is_array else None)
 
 
 class Record(NamedTuple):
@@ -46,12 +37,12 @@ class Record(NamedTuple):
     objective: jax.Array
 
     def as_history(self) -> History:
-        return History(*self[:3])._with(value=self.objective)
+        return History(*self)
 
 
 def empty(capacity: int, dtype: np.dtype) -> Record:
-    counts = lambda: jnp.full(capacity, -1, jnp.int32)
-    numbers = lambda: jnp.full(capacity, jnp.nan, dtype)
+    counts = lambda: xp.full(capacity, -1, xp.int32)
+    numbers = lambda: xp.full(capacity, xp.nan, dtype)
     return Record(counts(), counts(), numbers(), numbers())
 
 
@@ -60,16 +51,16 @@ def record(history: Record, entry: Record) -> Record:
 
     def spacing(step: jax.Array) -> jax.Array:
         """The least power of two at which `step` still fits."""
-        needed = jnp.maximum(-(-step // (capacity - 1)), 1)
-        return 1 << (32 - jax.lax.clz(needed - 1))
+        needed = xp.maximum(-(-step // (capacity - 1)), 1)
+        return 1 << (32 - lax.clz(needed - 1))
 
     step = entry.num_steps
-    slots = jnp.arange(capacity, dtype=jnp.int32)
+    slots = xp.arange(capacity, dtype=xp.int32)
     thinned = spacing(step) > spacing(step - 1)
     slot = -(-step // spacing(step))
 
     def on_column(column: jax.Array, new: jax.Array, unused: jax.Array) -> jax.Array:
-        column = jnp.where(thinned, jnp.concatenate([column[::2], column[1::2]]), column)
-        return jnp.where(slots < slot, column, jnp.where(slots == slot, new, unused))
+        column = xp.where(thinned, xp.concatenate([column[::2], column[1::2]]), column)
+        return xp.where(slots < slot, column, xp.where(slots == slot, new, unused))
 
     return jax.tree.map(on_column, history, entry, empty(capacity, entry.criticality.dtype))

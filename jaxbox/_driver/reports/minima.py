@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxbox._core import control, trees
 from jaxbox._core.packing import ravel
 from jaxbox._core.types import Tree
-from jaxbox._driver.reporting.messages import Status
-from jaxbox._driver.reporting.result import Result, is_sound
+from jaxbox._driver.reports.messages import Status
+from jaxbox._driver.reports.result import Result
 from jaxbox._driver.values import rounding_of
 
 MINIMUM, UNFINISHED, FAILED, ABSENT = range(4)
@@ -31,6 +31,17 @@ def coincide(points: jax.Array, others: jax.Array, spread: jax.Array) -> jax.Arr
     return jnp.all(jnp.abs(points - others) <= rounding, -1)
 
 
+def lowest_lane(results: Result, has_values: bool) -> jax.Array:
+    """The one ranking: by value, however the lane ended; or if none is feasible, by violation."""
+    score = results.value if has_values else results.criticality
+    if (standing := results._standing) is not None:
+        feasible = jnp.where(standing.is_feasible, score, jnp.inf)
+        score = jnp.where(jnp.any(standing.is_feasible), feasible, standing.violation)
+    # Of two lanes at one minimum, the one that reports success is the more useful.
+    score = jnp.where(results.success, score, score + _ROUNDINGS * rounding_of(score))
+    return jnp.argmin(jnp.where(jnp.isfinite(score), score, jnp.inf)).astype(jnp.int32)
+
+
 class Ends(NamedTuple):
     """What tells the ends of solves apart, with a row for each."""
 
@@ -44,19 +55,24 @@ class Ends(NamedTuple):
     kind: jax.Array
     success: jax.Array
     is_exact: jax.Array
-    """Whether `x` passed the Newton test."""
+    """Whether `x` is as accurate as the precision allows."""
+    blur: jax.Array
+    """How far from its minimum the finish may have left it, or 0."""
 
     @classmethod
     def of(cls, results: Result) -> "Ends":
         """From a batch whose `x` and `grad` are trees."""
         dtype, standing = trees.working_dtype(results.x), results._standing
         value, gradient = results.value.astype(dtype), results.grad
-        error, is_usable = rounding_of(value), is_sound(results.status) & jnp.isfinite(value)
+        error, is_usable = rounding_of(value), jnp.isfinite(value)
         fallback = value
         if standing is not None:
             gradient, violation = results._like_x(standing.lagrangian_gradient), standing.violation
             error += jnp.abs(flat_lanes(standing.multipliers, dtype)).sum(1) * violation
             is_usable, fallback = is_usable & standing.is_feasible, violation
+        blur = (
+            trees.zeros_like(results.x) if results._blur is None else results._like_x(results._blur)
+        )
         has_ended = results.success | (results.status == Status.STALLED.value)
         return cls(
             x=flat_lanes(results.x, dtype),
@@ -67,6 +83,7 @@ class Ends(NamedTuple):
             kind=control.first_that_holds(UNFINISHED, (~is_usable, FAILED), (has_ended, MINIMUM)),
             success=results.success,
             is_exact=jnp.asarray(results._stationary),
+            blur=flat_lanes(blur, dtype) * results.success[:, None].astype(dtype),
         )
 
     def match(self, index: jax.Array, spread: jax.Array) -> jax.Array:
@@ -75,6 +92,9 @@ class Ends(NamedTuple):
         gaps, sizes = jnp.abs(self.x - one.x), jnp.maximum(jnp.abs(self.x), jnp.abs(one.x))
         reach = _SAME_PLACE * jnp.minimum(sizes, spread[None])
         is_close = gaps <= reach + eps**0.6 * jnp.maximum(sizes, spread[None])
+        is_blurred = self.blur.any(1) & one.blur.any()
+        blur = jnp.maximum(self.blur, one.blur) + _ROUNDINGS * eps * sizes
+        is_close = jnp.where(is_blurred[:, None], gaps <= blur, is_close)
         is_rough = ~(self.is_exact & one.is_exact)[:, None] & (gaps <= _NEARBY * spread[None])
         is_flat = (self.is_flat | one.is_flat) & (self.is_flat.any(1) & one.is_flat.any())[:, None]
         is_near = jnp.all(is_close | is_rough | is_flat, 1)
@@ -83,7 +103,7 @@ class Ends(NamedTuple):
         most = jnp.sum(slopes * gaps, 1) + self.error + one.error
         most += jnp.where(jnp.all(is_close, 1), _SAME_VALUE * jnp.abs(one.value), 0)
         agrees = jnp.abs(self.value - one.value) <= most
-        return coincide(self.x, one.x, spread[None]) | (is_near & agrees)
+        return (coincide(self.x, one.x, spread[None]) & ~is_blurred) | (is_near & agrees)
 
 
 class Groups(NamedTuple):

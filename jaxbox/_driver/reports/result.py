@@ -1,5 +1,6 @@
 """What a solve returns."""
 
+import dataclasses
 import functools
 import operator
 from typing import Any, NamedTuple
@@ -9,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbox._core.checks import is_readable, is_traced
-from jaxbox._core.extended import Extended
 from jaxbox._core.packing import Layout, Packed
 from jaxbox._core.types import Tree
-from jaxbox._driver.reporting import printing
-from jaxbox._driver.reporting.history import History
-from jaxbox._driver.reporting.messages import Status, message_of
+from jaxbox._driver.reports import printing
+from jaxbox._driver.reports.history import History
+from jaxbox._driver.reports.messages import Status, message_of
+from jaxbox._driver.reports.records import Plain, registered
 
 
 class Standing(NamedTuple):
@@ -35,25 +36,10 @@ class Standing(NamedTuple):
         return ~functools.reduce(operator.or_, map(within, jax.tree.leaves(self.is_violated)))
 
 
-class _Fields(NamedTuple):
-    x: Tree
-    value: jax.Array
-    grad: Tree
-    criticality: jax.Array
-    status: jax.Array
-    success: jax.Array
-    num_steps: jax.Array
-    num_grads: jax.Array
-    state: Any
-    aux: Any
-    history: History | None
-
-
-class Result(Extended, _Fields):
+@registered
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Result(Plain):
     """The outcome of a solve, as a pytree that prints a report. Every field describes `x`.
-
-    Trust `x` if `success` is True, `undetermined` marks nothing, and you gave no loose `tol`. If a
-    variable is marked, the objective is flat along it, and `x` may be far from any minimum.
 
     Attributes:
         x: the solution. After a failure it is the best finite feasible point, or if `constraints`
@@ -62,10 +48,9 @@ class Result(Extended, _Fields):
         grad: the gradient at `x`.
         criticality: the norm of the projected gradient at `x`, which `tol` limits.
         status: a `Status`, as an integer array.
-        success: whether the run converged: to working precision, or with a `tol`, until the
-            criticality met that.
-        num_steps: the steps taken, rejected trials and those of the final test included.
-        num_grads: the gradient evaluations made. Hessian products are not counted.
+        success: whether `x` is a local minimum, or with a `tol`, whether its criticality meets that.
+        num_steps: the method's steps, rejected trials included. Newton's finish counts as one.
+        num_grads: the gradient evaluations made, and the finish's Hessian products.
         state: pass it to `minimize` to go on.
         aux: the second output of `fun` at `x`, with `has_aux`.
         history: if asked for, arrays `num_steps`, `num_grads`, `criticality` and `value` over the
@@ -78,15 +63,28 @@ class Result(Extended, _Fields):
         (1.25, [1, 1], [False, False])
     """
 
-    _extras = ("_stationary", "_sides", "_at_kink", "_flat", "_undefined", "_partial", "_standing")
-    _stationary: jax.Array | None
-    """Whether `x` passed the Newton test, even if the status is not SUCCESS."""
-    _sides: Packed | None
-    _at_kink: jax.Array | None
-    _flat: Packed | None
-    _undefined: jax.Array | None
-    _partial: jax.Array | None
-    _standing: Standing | None
+    x: Tree
+    value: jax.Array
+    grad: Tree
+    criticality: jax.Array
+    status: jax.Array
+    success: jax.Array
+    num_steps: jax.Array
+    num_grads: jax.Array
+    state: Any
+    aux: Any
+    history: History | None
+    # The properties read the rest. Each is None in a result that an early release saved.
+    _stationary: jax.Array | None = None
+    """Whether `x` is as accurate as the precision allows, even if it misses a `tol`."""
+    _sides: Packed | None = None
+    _at_kink: jax.Array | None = None
+    _flat: Packed | None = None
+    _undefined: jax.Array | None = None
+    """The first residual that is not finite at the start, or −1."""
+    _partial: jax.Array | None = None
+    _standing: Standing | None = None
+    _blur: Packed | None = None
 
     @property
     def multipliers(self) -> Tree:
@@ -120,7 +118,8 @@ class Result(Extended, _Fields):
     def undetermined(self) -> Tree:
         """A tree like `x`: True for the free variables along which the objective is flat.
 
-        It is all False where nothing was examined, as with a `tol` or under noise.
+        After a success they are redundant or unused, and `x` is one of many equal minima. After
+        `FLAT` they are the cause. Nothing is marked with a `tol` or under noise.
         """
         if self._flat is None:
             return jax.tree.map(lambda leaf: np.zeros(np.shape(leaf), bool), self.x)
@@ -131,7 +130,7 @@ class Result(Extended, _Fields):
         """What happened and what to try; for a batch of results, a list of those."""
         if is_traced(self.status):
             raise TypeError("`message` exists only outside jit. Inside, use `status`.")
-        needed = self._replace(x=None, state=None, aux=None, history=None), self.undetermined
+        needed = self.replace(x=None, state=None, aux=None, history=None), self.undetermined
         needed, messages = jax.device_get(needed), np.empty(np.shape(self.status), object)
         for lane in np.ndindex(messages.shape):
             messages[lane] = message_of(*jax.tree.map(lambda leaf, at=lane: leaf[at], needed))

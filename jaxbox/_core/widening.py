@@ -1,0 +1,175 @@
+"""Runs a traced function in float64, although it was traced in less and `jax_enable_x64` is off.
+
+The user's code is not run again, so it draws the same random numbers and takes the same branches
+on its data. Only what depends on the inputs is widened.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+
+from jaxbox._core import control, internals, trees
+from jaxbox._core.tracing import equations
+from jaxbox._core.types import Tree
+
+_AS_TRACED = ("bitcast_convert_type", "nextafter", "debug_callback", "debug_print")
+"""These mean something else in another dtype, so their operands are rounded back."""
+
+
+def _wide(dtype: Any) -> Any:
+    if jnp.issubdtype(dtype, jnp.complexfloating):
+        return np.dtype(np.complex128)
+    return np.dtype(np.float64) if jnp.issubdtype(dtype, jnp.floating) else dtype
+
+
+def _cast(value: Any, dtype: Any) -> Any:
+    return value if jax.typeof(value).dtype == dtype else lax.convert_element_type(value, dtype)
+
+
+def _dependence(jaxpr: Jaxpr, inputs: Sequence[bool]) -> set[Any]:
+    """The variables that depend on the marked inputs."""
+    found = {variable for variable, marked in zip(jaxpr.invars, inputs, strict=True) if marked}
+    for equation in jaxpr.eqns:
+        if any(_marks(equation.invars, found)):
+            found.update(equation.outvars)
+    return found
+
+
+def _marks(atoms: Sequence[Any], found: set[Any]) -> list[bool]:
+    return [not isinstance(atom, Literal) and atom in found for atom in atoms]
+
+
+def _body(closed: Any, inputs: Sequence[bool], outputs: Sequence[bool]) -> Any:
+    """A nested jaxpr whose marked inputs and outputs are wide."""
+    jaxpr, constants = internals.opened(closed)
+    wide = lambda aval: aval.update(dtype=_wide(aval.dtype), weak_type=False)
+    types = [wide(v.aval) if m else v.aval for v, m in zip(jaxpr.invars, inputs, strict=True)]
+
+    def run(*values: Any) -> list[Any]:
+        found = zip(
+            _evaluated(jaxpr, constants, values, inputs)[0], jaxpr.outvars, outputs, strict=True
+        )
+        return [_cast(y, _wide(v.aval.dtype) if marked else v.aval.dtype) for y, v, marked in found]
+
+    return internals.in_form_of(closed, jax.make_jaxpr(run)(*types))
+
+
+def _loop(equation: JaxprEqn, marks: list[bool]) -> tuple[dict[str, Any], list[bool], list[bool]]:
+    """The bodies, and which operands and results are wide. A counter or a clock stays as it is."""
+    name, first, count, test = internals.carry_of(equation)
+    jaxpr = internals.opened(equation.params[name])[0]
+    for _ in range(count + 1):
+        outputs = _marks(jaxpr.outvars, _dependence(jaxpr, marks[test:]))
+        outputs[:count] = marks[first : first + count] = [
+            a or b for a, b in zip(marks[first : first + count], outputs, strict=False)
+        ]
+    bodies = {name: _body(equation.params[name], marks[test:], outputs)}
+    if "cond_jaxpr" in equation.params:
+        tested = marks[:test] + marks[first:]
+        bodies["cond_jaxpr"] = _body(equation.params["cond_jaxpr"], tested, [False])
+    return bodies, marks, outputs
+
+
+def _setting(value: Any) -> Any:
+    if internals.is_jaxpr(value):
+        jaxpr = internals.opened(value)[0]
+        return _body(value, [True] * len(jaxpr.invars), [True] * len(jaxpr.outvars))
+    if isinstance(value, tuple) and any(map(internals.is_jaxpr, value)):
+        return getattr(value, "_make", tuple)(map(_setting, value))
+    if isinstance(value, lax.DotAlgorithm | lax.DotAlgorithmPreset):
+        return None
+    return _wide(value) if isinstance(value, np.dtype) else value
+
+
+def _applied(equation: JaxprEqn, values: list[Any], marks: list[bool]) -> tuple[Any, list[bool]]:
+    """An equation's results, and which of them depend on the inputs."""
+    if (body := internals.called_body(equation)) is not None:
+        return _evaluated(*internals.opened(body), values, marks)
+    params, name = dict(equation.params), equation.primitive.name
+    outputs = [any(marks)] * len(equation.outvars)
+    if not any(marks) or name in _AS_TRACED:
+        marks = [False] * len(marks)
+    elif name in ("scan", "while"):
+        bodies, marks, outputs = _loop(equation, marks)
+        params |= bodies
+    elif name == "cond":
+        params["branches"] = tuple(_body(b, marks[1:], outputs) for b in params["branches"])
+    else:
+        params, marks = {key: _setting(value) for key, value in params.items()}, [True] * len(marks)
+    dtypes = (
+        _wide(v.aval.dtype) if m else v.aval.dtype
+        for v, m in zip(equation.invars, marks, strict=True)
+    )
+    return internals.bound(equation, list(map(_cast, values, dtypes)), params), outputs
+
+
+def _evaluated(
+    jaxpr: Jaxpr, constants: Sequence[Any], inputs: Sequence[Any], marks: Sequence[bool]
+) -> tuple[list[Any], list[bool]]:
+    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *inputs), strict=True))
+    found = {variable for variable, marked in zip(jaxpr.invars, marks, strict=True) if marked}
+    read = lambda atoms: [atom.val if isinstance(atom, Literal) else known[atom] for atom in atoms]
+    for equation in jaxpr.eqns:
+        results, outputs = _applied(equation, read(equation.invars), _marks(equation.invars, found))
+        known.update(zip(equation.outvars, results, strict=True))
+        found.update(v for v, marked in zip(equation.outvars, outputs, strict=True) if marked)
+    return read(jaxpr.outvars), _marks(jaxpr.outvars, found)
+
+
+def is_possible(jaxpr: Jaxpr) -> bool:
+    """Not on a TPU, nor for code that JAX cannot see, nor across the lanes or devices of a map."""
+    is_known = lambda e: (
+        internals.is_jaxs_own(e)
+        and (
+            internals.called_body(e) is not None
+            or internals.has_plain_bodies(e)
+            or not list(jaxprs_in_params(e.params))
+        )
+    )
+    is_mapped = control.is_under_shard_map() or internals.names_an_axis(jaxpr)
+    is_able = jax.default_backend() in ("cpu", "gpu") and not is_mapped
+    return is_able and all(is_known(e) and not internals.calls_out(e) for e in equations(jaxpr))
+
+
+def tied(x: Tree) -> Tree:
+    """`x`, but with derivatives that depend on it, and so are widened even if they are constant."""
+    return trees.finite_part(x)
+
+
+def widened(traced: Any) -> jax.tree_util.Partial:
+    """For a function from `closure_converted`. Call it in `in_float64`, with float64 inputs."""
+    jaxpr, structure = traced.func.jaxpr, traced.func.structure
+
+    def replay(constants: list[Any], *inputs: Tree) -> Tree:
+        leaves = jax.tree.leaves(inputs)
+        marks = [False] * len(constants) + [True] * len(leaves)
+        outputs = _evaluated(jaxpr, [], [*constants, *leaves], marks)[0]
+        return jax.tree.unflatten(structure, [_cast(y, _wide(y.dtype)) for y in outputs])
+
+    return jax.tree_util.Partial(replay, *traced.args)
+
+
+def in_float64(work: Callable[..., Tree], *inputs: Tree) -> Tree:
+    """`work(*inputs)`, which may use float64 inside. It must close over no traced value."""
+    if jax.enable_x64.value:
+        return work(*inputs)
+
+    def wide(*inputs: Tree) -> Tree:
+        with jax.enable_x64(True):
+            return work(*inputs)
+
+    batchable = jax.custom_batching.custom_vmap(wide)
+
+    @batchable.def_vmap
+    def on_lanes(size: int, batched: list[Any], *inputs: Tree) -> tuple[Tree, Tree]:
+        """JAX's own batching would run with float64 off, and round to float32."""
+        axes = jax.tree.map(lambda has_lanes: 0 if has_lanes else None, tuple(batched))
+        results = in_float64(jax.vmap(work, axes, axis_size=size), *inputs)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return batchable(*inputs)

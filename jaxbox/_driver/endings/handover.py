@@ -1,0 +1,147 @@
+"""How a run without a `tol` ends: once the method stops gaining, it hands over to the finish.
+
+When that happens is a matter of cost alone. The loop evaluates the finish's answer as its next
+point, in the user's own precision, and then ends as the finish has found.
+"""
+
+import dataclasses
+
+import jax
+
+from jaxbox._core import control, trees
+from jaxbox._core.arrays import xp
+from jaxbox._core.packing import Packed
+from jaxbox._core.types import Key
+from jaxbox._driver import values
+from jaxbox._driver.endings import progress, readings
+from jaxbox._driver.endings.ending import Ending
+from jaxbox._driver.endings.pace import Descent
+from jaxbox._driver.objective import GRADIENT, Objective, key_for
+from jaxbox._driver.reports.result import Status
+from jaxbox._driver.run import DUE, RUNNING, UNDECIDED, Run, Setting, widths
+from jaxbox._driver.trial import Trial
+from jaxbox._finish.finish import Start, has_whole_hessian
+from jaxbox._finish.verdict import Kind
+
+_SHORT, _SHORTER_EACH_TIME = 1e-4, 30.0
+_LONG_RUN = 500
+"""A run that creeps to infinity may progress at every step, so a long one is examined too."""
+_CLEAR_GAIN = 1e-3
+_MOST_STUCK, _MOST_CREEPING, _MOST_KINKED = 2, 4, 6
+"""The finishes in a row without a clear gain, or at kinks, after which the run ends."""
+
+
+def is_short(run: Run, trial: Trial, setting: Setting) -> jax.Array:
+    """Whether the next step is. A Newton step costs less if the Hessian is whole, so it comes sooner."""
+    layout = setting.layout
+    spacing = layout.coarsest_eps ** (1 / 3)
+    limit = min(spacing, _SHORT) if has_whole_hessian(layout) else spacing * readings.SETTLED
+    limit *= _SHORTER_EACH_TIME ** -run.monitor.examinations.astype(layout.dtype)
+    limit = xp.maximum(limit, layout.precision)
+    share = lambda new, old, width: xp.where(new == old, 0, (new - old) / width)
+    length = trees.max_abs(jax.tree.map(share, run.next_x, run.best.x, widths(run, setting)))
+    # A step of zero may only be the method's way to measure the noise.
+    is_meant = (length > 0) | ((trial.distance <= limit) & ~(run.monitor.waited_steps <= 1))
+    is_meant &= True if trial.pause is None else trial.pause < 0
+    return ((length <= limit) & is_meant) | (run.best.criticality == 0)
+
+
+@dataclasses.dataclass(frozen=True)
+class Handover(Ending):
+    objective: Objective
+
+    def before_step(self, run: Run, trial: Trial) -> Trial:
+        arrives = run.monitor.outcome != UNDECIDED
+        return trial._replace(hints=trial.hints._replace(too_high=trial.hints.too_high & ~arrives))
+
+    def after_step(self, run: Run, trial: Trial) -> Run:
+        outcome = run.monitor.outcome
+        arrives, overflows = outcome != UNDECIDED, run.status == Status.STALLED.value
+        # The finish has compared values more exactly than the loop can.
+        is_taken = arrives & trial.is_defined
+        level = xp.where(is_taken, trial.sample.objective, trial.values.level)
+        trial = trial._replace(
+            is_best=trial.is_best | is_taken, values=trial.values._replace(level=level)
+        )
+        run = super().after_step(run, trial)
+
+        monitor, is_overdue = run.monitor, progress.is_overdue(run, trial)
+        is_rested = (monitor.examinations == 0) | (monitor.waited_steps >= progress.patience(run))
+        is_near = is_short(run, trial, self.setting)
+        is_long = monitor.waited_steps > xp.maximum(_LONG_RUN, run.num_steps // 2)
+        is_due = is_overdue | is_near | (is_long & has_whole_hessian(self.setting.layout))
+        # Under noise progress comes late, and only short steps tell the end.
+        is_due = xp.where(run.noisy, is_near & (is_overdue | is_rested), is_due & ~arrives)
+        is_due = (is_due | progress.has_stopped(run)) & (run.status == RUNNING)
+        status = control.first_that_holds(
+            xp.where(outcome >= 0, outcome, run.status),
+            (arrives & ~is_taken, Status.NON_FINITE),
+            ((is_due | (overflows & ~arrives & ~run.noisy)) & (outcome < 0), DUE),
+        )
+        finding = monitor.finding._replace(is_stationary=status == Status.SUCCESS.value)
+        return run._replace(status=status).with_monitor(
+            outcome=xp.int32(UNDECIDED), finding=finding
+        )
+
+    def examined(self, run: Run, key: Key, origin: Packed, budget: jax.Array) -> Run:
+        objective, finished = self.objective, lambda run: self._finished(run, key, origin, budget)
+        if objective.noisy_gradient or objective.may_hide_noise:
+            run, found = readings.taken(run, objective, self.setting, key, moves=False)
+            is_settled = run.noisy & found.is_settled
+            ends = (
+                (is_settled, Status.SUCCESS),
+                (run.noisy & progress.has_stopped(run), Status.STALLED),
+            )
+            run = run._replace(status=control.first_that_holds(RUNNING, *ends))
+            run = run.with_monitor(finding=run.monitor.finding._replace(is_stationary=is_settled))
+            run = run if objective.noisy_gradient else control.when(~run.noisy, finished, run)
+        else:
+            run = finished(run)
+        return run.with_monitor(waited_steps=xp.int32(0), examinations=run.monitor.examinations + 1)
+
+    def _finished(self, run: Run, key: Key, origin: Packed, budget: jax.Array) -> Run:
+        old, best = run.monitor, run.best
+        # A method that takes every step may hold some variables still on purpose.
+        may_move = jax.tree.map(
+            lambda s: (s > 0) | isinstance(self.pace, Descent), old.longest_steps
+        )
+        noise = values.clear_difference(run)
+        start = Start(best.x, self.setting.box, origin, old.longest_steps, may_move, noise, budget)
+        x, kind, marks, blur, cost = self.objective.finish(start, key_for(key, best.draw, GRADIENT))
+
+        gains = best.objective < old.examined_value - _CLEAR_GAIN * xp.abs(best.objective)
+        futile = (
+            trees.masked(~gains | (old.finding.is_at_kink & (kind == Kind.KINK)), old.futile) + 1
+        )
+        is_stuck = futile >= xp.where(gains, _MOST_KINKED, _MOST_STUCK)
+        outcome = control.first_that_holds(
+            RUNNING,
+            (kind == Kind.MINIMUM, Status.SUCCESS),
+            (cost >= budget, Status.MAX_STEPS),
+            (kind == Kind.FLAT, Status.FLAT),
+            ((kind == Kind.UNFINISHED) & (futile >= _MOST_CREEPING), Status.FLAT),
+            ((kind == Kind.UNDEFINED) & is_stuck, Status.NON_FINITE),
+            ((kind != Kind.UNFINISHED) & is_stuck, Status.STALLED),
+        )
+        has_marks = (outcome == Status.SUCCESS.value) | (outcome == Status.FLAT.value)
+        flat = jax.tree.map(lambda marked: marked & has_marks, marks)
+        longer = lambda longest, new, old: xp.maximum(longest, xp.abs(new - old))
+        return run._replace(
+            next_x=x, status=xp.int32(RUNNING), num_grads=run.num_grads + cost, idleness=xp.int32(0)
+        ).with_monitor(
+            longest_steps=jax.tree.map(longer, old.longest_steps, x, best.x),
+            quiet_steps=xp.int32(0),
+            futile=futile,
+            examined_value=xp.where(xp.isnan(best.objective), old.examined_value, best.objective),
+            outcome=outcome,
+            finding=old.finding._replace(is_at_kink=kind == Kind.KINK, flat=flat, blur=blur),
+        )
+
+    def final(self, run: Run, x0: Packed) -> Run:
+        """A run that has stalled far out is on its way to infinity."""
+        finding, far_out = run.monitor.finding, self._far_out(run, x0)
+        runs_away = (run.status == Status.STALLED.value) & trees.some(far_out) & ~finding.is_at_kink
+        run = run._replace(status=control.first_that_holds(run.status, (runs_away, Status.FLAT)))
+        status = run.status if self.objective.is_bounded_below else self._unless_unbounded(run, x0)
+        flat = trees.select(runs_away, far_out, finding.flat)
+        return run._replace(status=status).with_monitor(finding=finding._replace(flat=flat))

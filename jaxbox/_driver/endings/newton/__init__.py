@@ -1,1 +1,0 @@
-"""How `minimize` ends: by a Newton step on a Hessian from differences of gradients."""

@@ -1,0 +1,80 @@
+"""The local model: which variables are free, and what the Hessian says on those.
+
+It has two forms, `whole.py` and `products.py`. Both work in units of each variable's curvature.
+Active constraints would narrow `free` from a mask to a null space.
+"""
+
+from typing import Any, NamedTuple, Protocol, Self
+
+import jax
+
+from jaxbox._core.vectors import Vector
+from jaxbox._finish.terrain import Spot, Terrain, slope_rounding
+
+
+def is_held(gradient: Any, gaps: Any, roots: Any, noise: Any) -> Any:
+    """The rule for an active bound: the variable's own Newton step would reach it (Bertsekas).
+
+    `gaps` are the distances downhill. A gradient within its `noise` holds nothing, since a bound
+    that it does not press on may hide a saddle or a redundancy.
+    """
+    reaches = ~(abs(gradient) < roots * (roots * gaps + noise))
+    return reaches & (gradient != 0) & ((gaps == 0) | (roots > 0))
+
+
+def free_at(spot: Spot, terrain: Terrain, roots: Vector) -> Vector:
+    gaps, noise = terrain.gaps(spot.x, -spot.gradient), slope_rounding(spot, roots, terrain.eps)
+    return (terrain.lower < terrain.upper) & ~is_held(spot.gradient, gaps, roots, noise)
+
+
+class NewtonStep(NamedTuple):
+    step: Vector
+    """It divides by |curvature|, and so leads downhill. It does not move along a flat direction."""
+    image: Vector
+    """H times the step."""
+    residual: jax.Array
+    """The scaled norm of the gradient that an iterative solve has left unexplained."""
+
+
+class Weakness(NamedTuple):
+    """The directions whose curvature is not clearly positive."""
+
+    curvature: jax.Array
+    """The least of all."""
+    flatness: jax.Array
+    direction: Vector
+    """A downhill blend of them with a scaled length of 1, or zero."""
+    variables: Vector
+    """Those that take part."""
+    drift: Vector
+    """The least step that the slope along them would ask for."""
+    is_known: jax.Array
+    """False if an iterative solve has not converged."""
+
+
+class LocalModel(Protocol):
+    """A pytree. Each method that may evaluate the objective returns the model with its new `cost`."""
+
+    @property
+    def roots(self) -> Vector:
+        """About √Hᵢᵢ. It is 0 for a variable without curvature."""
+
+    @property
+    def cost(self) -> jax.Array:
+        """The gradients and Hessian products taken so far."""
+
+    @property
+    def least_curvature(self) -> jax.Array:
+        """In magnitude, as far as it is known."""
+
+    @staticmethod
+    def blank(x: Vector, terrain: Terrain, budget: jax.Array) -> Any: ...
+
+    def measured(self, spot: Spot, terrain: Terrain, lengths: Vector, extents: Vector) -> Self: ...
+
+    def newton(self, spot: Spot, terrain: Terrain, free: Vector) -> tuple[Self, NewtonStep]: ...
+
+    def weakness(self, spot: Spot, terrain: Terrain, free: Vector) -> tuple[Self, Weakness]: ...
+
+    def holds_at(self, old: Spot, new: Spot, terrain: Terrain, lengths: Vector) -> jax.Array:
+        """Whether it may still be used at the `new` spot."""

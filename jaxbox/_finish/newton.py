@@ -1,0 +1,234 @@
+"""Newton's method with a line search, run until it can gain nothing."""
+
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxbox._core import control, trees
+from jaxbox._core.arrays import xp
+from jaxbox._core.vectors import Vector, each
+from jaxbox._finish.model import LocalModel, NewtonStep, free_at
+from jaxbox._finish.terrain import ROUNDINGS, Spot, Terrain, rise, size_of_value, value_rounding
+
+_CUT, _MOST_TRIALS, _FARTHEST = 0.25, 18, 10
+"""A trial that fails is cut by this, and to `_FARTHEST` times the variables' lengths."""
+_SUFFICIENT = 0.1
+"""The share of the decrease that the slope promises, which a step must bring (Armijo)."""
+SHORT = 1e-3
+"""As a share of a variable's length, or of the Newton step."""
+_MOST_PINNINGS, _MOST_IDLE = 8, 3
+_LINEAR = 0.4, 0.95
+"""The ratios of one step to the last with which Newton's method nears a singular minimum."""
+
+
+class Leeway(NamedTuple):
+    """What the descent has left the finish to know."""
+
+    origin: Vector
+    """Where it began."""
+    longest: Vector
+    """Each variable's longest step."""
+    may_move: Vector
+    noise: jax.Array
+    """The most by which a value may rise through noise alone."""
+
+
+class Course(NamedTuple):
+    """The state of the iteration. `newton` was the step that led to the `spot`, or failed to."""
+
+    spot: Spot
+    model: LocalModel
+    longest: Vector
+    free: Vector
+    newton: NewtonStep
+    promise: jax.Array
+    """−gᵀp, twice the decrease that the step p predicted."""
+    shortest: jax.Array
+    """The least relative length of any step."""
+    idle: jax.Array
+    """The turns in a row that have neither gained nor shortened the step."""
+    is_stale: jax.Array
+    seems_done: jax.Array
+    """Whether the last step was too small to matter. The verdict may still ask for more."""
+    is_stuck: jax.Array
+    is_fading: jax.Array
+    """Whether the least curvature has fallen while the step stayed as long."""
+    met_jump: jax.Array
+    """Whether the gradient jumped within the last step."""
+    met_non_finite: jax.Array
+    turns: jax.Array
+    trials: jax.Array
+
+    @property
+    def lengths(self) -> Vector:
+        lengths = each.maximum(abs(self.spot.x), self.longest)
+        return each.where(lengths > 0, lengths, 1)
+
+    @property
+    def extents(self) -> Vector:
+        """The same without the origin, where the variable has moved."""
+        return each.where(self.longest > 0, self.longest, self.lengths)
+
+    @property
+    def cost(self) -> jax.Array:
+        return self.trials + self.model.cost
+
+    def level(self, eps: float) -> jax.Array:
+        """The least change in the value that is not rounding, in a precision of `eps`."""
+        return value_rounding(self.spot, self.model.roots.only(self.free), eps)
+
+    def is_exact(self, terrain: Terrain) -> Vector:
+        """The variables that the step leaves as they are. A minimum at 0 has no rounding of its own."""
+        x, step = self.spot.x, self.newton.step
+        is_zero = abs(x) + abs(step) <= terrain.eps**2 * self.longest
+        return terrain.is_within_rounding(step, x) | is_zero
+
+    def sent_to(self, spot: Spot) -> "Course":
+        no, longest = xp.bool(False), each.maximum(self.longest, abs(spot.x - self.spot.x))
+        return self._replace(
+            spot=spot,
+            longest=longest,
+            shortest=xp.full_like(self.shortest, xp.inf),
+            idle=xp.int32(0),
+            is_stale=~no,
+            seems_done=no,
+            is_stuck=no,
+        )
+
+
+def first_course(x: Vector, model: LocalModel, leeway: Leeway) -> Course:
+    """Its first turn only evaluates `x`."""
+    zeros, no, count = 0 * x, xp.bool(False), xp.int32(0)
+    zero = zeros.sum()
+    newton, flags = NewtonStep(zeros, zeros, zero), (~no, no, no, no, no, no)
+    known = Spot(x, zero, zeros), model, leeway.longest, x != x
+    return Course(*known, newton, zero, zero + xp.inf, count, *flags, count, count)
+
+
+def _planned(course: Course, terrain: Terrain) -> Course:
+    """With the next step. A variable that it would carry out from its bound is pinned there."""
+    spot, lengths = course.spot, course.lengths
+    measure = lambda model: model.measured(spot, terrain, lengths, course.extents)
+    course = course._replace(model=control.when(course.is_stale, measure, course.model))
+    free, downhill = free_at(spot, terrain, course.model.roots), -each.sign(spot.gradient)
+
+    def solve(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        model, _, movable, count = carry
+        model, newton = model.newton(spot, terrain, movable)
+        leaves = (newton.step != 0) & (terrain.gaps(spot.x, newton.step) == 0)
+        return model, newton, movable & ~leaves, xp.where(leaves.any(), count + 1, _MOST_PINNINGS)
+
+    start = course.model, course.newton, free, xp.int32(0)
+    model, newton, *_ = control.while_loop(lambda carry: carry[3] < _MOST_PINNINGS, solve, start)
+    # A held variable goes to its bound, and one with a slope but no curvature by its own length.
+    reach = each.where(free, lengths.only(model.roots == 0), terrain.gaps(spot.x, downhill))
+    step = newton.step + (downhill * reach).finite()
+    promise = -(step * spot.gradient).only(step != 0).sum()
+    return course._replace(
+        model=model, free=free, newton=newton._replace(step=step), promise=promise
+    )
+
+
+class _Search(NamedTuple):
+    count: jax.Array
+    """−1 before the leap, and `_MOST_TRIALS` once it gives up."""
+    trials: jax.Array
+    share: jax.Array
+    """Of the step, for the next trial or for the one that was taken."""
+    spot: Spot
+    is_found: jax.Array
+    met_jump: jax.Array
+    met_non_finite: jax.Array
+
+
+def _searched(
+    course: Course, leap: Vector, level: jax.Array, terrain: Terrain, leeway: Leeway
+) -> _Search:
+    """Tries the `leap`, if it differs from the Newton step, and then backtracks along that step."""
+    old, step, roots = course.spot, course.newton.step, course.model.roots
+    count = -(leap != step).any().astype(xp.int32)
+    step, leap = step.only(leeway.may_move), leap.only(leeway.may_move)
+    is_short = (abs(step) <= SHORT * course.lengths).all()
+    is_faint = is_short & (course.promise <= level)
+    farthest = _FARTHEST * (roots * course.lengths).norm() / (roots * step).norm()
+    room = terrain.room(old.x, step.only(course.free & (terrain.gaps(old.x, step) > 0)))
+
+    def attempt(last: _Search) -> _Search:
+        share, leaps = last.share, last.count < 0
+        new = terrain.at(terrain.moved(old.x, each.where(leaps, leap, share * step)))
+        moved, is_defined = new.x - old.x, terrain.is_defined(new)
+        before, after = ((moved * spot.gradient).only(moved != 0).sum() for spot in (old, new))
+        by_slopes, by_values = rise(old, new)
+        # Values can rise by noise alone over a short step, if that has removed the slope.
+        flattens = (share == 1) & is_short & (xp.abs(after) <= -before / 2)
+        is_level = by_values <= xp.where(flattens, xp.fmax(leeway.noise, level), level)
+        is_lower = by_values < xp.minimum(_SUFFICIENT * before, 0) - level
+        descends = ((by_slopes <= _SUFFICIENT * before) & (before < 0)) | (share == room)
+        is_found = is_defined & (is_lower | (is_level & (descends | (is_faint & ~leaps))))
+        is_found |= course.turns == 0
+
+        # One trial lands on the first bound that the step crosses.
+        shorter = xp.fmin(_CUT * share, farthest)
+        shorter = xp.where(leaps, share, xp.where((shorter < room) & (room < share), room, shorter))
+        is_lost = (abs(shorter * step) <= terrain.eps * abs(old.x)).all()
+        gives_up = ~leaps & (is_lost | is_faint) & (room >= share)
+        jumps = (share < _CUT) & (after > before / 2)
+        return _Search(
+            xp.where(gives_up, _MOST_TRIALS, last.count + 1),
+            last.trials + 1,
+            xp.where(is_found, share, shorter),
+            trees.select(is_found, new, old),
+            is_found,
+            jumps | (is_found & last.met_jump),
+            last.met_non_finite | ~is_defined,
+        )
+
+    no, is_null = xp.bool(False), (old.x + step == old.x).all() & (course.turns > 0)
+    count = xp.where(is_null, _MOST_TRIALS, count)
+    first = _Search(count, course.trials, xp.ones_like(level), old, no, no, no)
+    goes_on = lambda last: ~last.is_found & (last.count < _MOST_TRIALS)
+    return control.while_loop(goes_on, attempt, first)
+
+
+def turn(old: Course, terrain: Terrain, leeway: Leeway, share_of_rounding: Any) -> Course:
+    """One step. It `seems_done` if that is short, and promises so small a share of the rounding."""
+    is_first = old.turns == 0
+    course = control.when(~is_first, lambda course: _planned(course, terrain), old)
+    spot, step, lengths, promise = course.spot, course.newton.step, course.lengths, course.promise
+    level, is_exact = course.level(terrain.eps), course.is_exact(terrain).all()
+    # Steps that shrink by a constant ratio are summed at once (Aitken).
+    ratios = step / old.newton.step
+    leap = each.where((ratios > _LINEAR[0]) & (ratios < _LINEAR[1]), step / (1 - ratios), step)
+    found = _searched(course, leap, level, terrain, leeway)
+    new, length = found.spot, (abs(step) / lengths).max()
+
+    unseen = level + ROUNDINGS * terrain.users_eps * size_of_value(spot) + terrain.users_tiny
+    gains = -rise(spot, new)[1] > unseen
+    shortens = found.is_found & (found.share > SHORT) & (length < _LINEAR[1] * course.shortest)
+    lands = ((new.x != spot.x) & (terrain.gaps(new.x, step) == 0)).any() & (promise > level)
+    idle = trees.masked(~(gains | shortens | lands | is_first), course.idle + 1)
+
+    # A step that has not removed its own slope, or has hardly shrunk, needs a newer Hessian.
+    slope = (step * new.gradient).only(step != 0).sum()
+    holds = (xp.abs(slope) <= _SUFFICIENT * promise) | is_exact | (promise <= terrain.eps * level)
+    holds &= ~((ratios > _CUT) & (abs(step) > SHORT * abs(spot.x))).any()
+    holds &= course.model.holds_at(spot, new, terrain, course.extents)
+    is_stale = xp.where(found.is_found, ~holds, ~old.is_stale & (promise > level)) | is_first
+    is_small = promise <= share_of_rounding * (course.level(terrain.users_eps) + terrain.users_tiny)
+    is_small = is_exact | (is_small & (length <= terrain.users_eps**0.5))
+    keeps_bounds = (free_at(new, terrain, course.model.roots) == course.free).all()
+    weakens = course.model.least_curvature < _LINEAR[1] ** 4 * old.model.least_curvature
+    return course._replace(
+        spot=new,
+        longest=each.maximum(course.longest, abs(new.x - spot.x)),
+        shortest=xp.where(is_first, course.shortest, xp.minimum(course.shortest, length)),
+        idle=idle,
+        is_stale=is_stale,
+        seems_done=is_small & keeps_bounds & ~is_stale,
+        is_fading=weakens & (idle > 1),
+        is_stuck=(idle >= _MOST_IDLE) | (~found.is_found & ~is_stale),
+        met_jump=found.met_jump,
+        met_non_finite=found.met_non_finite,
+        turns=course.turns + 1,
+        trials=found.trials,
+    )

@@ -1,0 +1,216 @@
+"""What the point is at which Newton's method can gain nothing.
+
+It is a minimum if the step promises no more than rounding, the Hessian holds well beyond the step,
+and the value is level or rises along every direction that the Hessian leaves in doubt.
+"""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxbox._core import control, trees
+from jaxbox._core.arrays import xp
+from jaxbox._core.vectors import Vector, each
+from jaxbox._finish.model import Weakness
+from jaxbox._finish.newton import SHORT, Course, Leeway
+from jaxbox._finish.terrain import ROUNDINGS, Spot, Terrain, rise, size_of_value, value_rounding
+
+_BEYOND = 100
+"""In Newton steps: how far the Hessian must hold."""
+_BRACKET, _ROUGH_STEP, _ROUGHNESS = 1e-5, 1e-4, 0.03
+_TO_ZERO = (1, 0.97, 0.75)
+"""Trials along a doubtful direction go these shares of the way to zero, where little saturates."""
+_FARTHEST, _NEAREST, _RUNGS = 3, 1e-4, 7
+"""Others form a ladder between these multiples of the variables' lengths."""
+_TRIALS = 2 * (len(_TO_ZERO) + 2 + _RUNGS)
+_CLEARLY = 100
+_SADDLE = 1e-4
+"""A negative curvature beyond this is no error, even if no trial along it was lower."""
+
+
+class Kind(enum.IntEnum):
+    MINIMUM, FLAT, KINK, STUCK, UNDEFINED, UNFINISHED = range(6)
+
+
+class _Probes(NamedTuple):
+    unsettled: Vector
+    """The variables whose gradient did not change as the Hessian says."""
+    is_rough: jax.Array
+    """Whether the gradient is as uneven beside the point as at it. A kink is in one place."""
+    count: jax.Array
+
+
+def _probed(course: Course, terrain: Terrain, is_small: jax.Array) -> _Probes:
+    """On a tail the slope fades where the Hessian says that it turns."""
+    spot, roots, (step, image, _) = course.spot, course.model.roots, course.newton
+    is_used = course.free & (roots > 0)
+    # A variable that rests near zero may be lost in the rounding of far larger terms.
+    is_faint = abs(step) + abs(spot.x) <= _BEYOND * terrain.eps * course.longest
+    step, is_open = step.only(is_used), is_used & ~course.is_exact(terrain) & ~is_faint
+    norm = lambda gradient: (gradient / roots).only(is_used).norm()
+    multiples = xp.asarray(
+        np.add.outer([_BEYOND, _BEYOND / 2], [0, 1, 2]).ravel(), course.promise.dtype
+    )
+
+    def probe(index: jax.Array, found: tuple[Any, ...]) -> tuple[Any, ...]:
+        """Each three make a second difference."""
+        first, bend, is_rough = found
+        end = terrain.moved(spot.x, multiples[index] * step)
+        change = (terrain.at(end).gradient - spot.gradient).only(is_used)
+        bend = each.where(index % 3 == 0, change, bend + xp.where(index % 3 == 1, -2, 1) * change)
+        is_rough &= (index % 3 < 2) | (norm(bend) > _ROUGHNESS * norm(image))
+        return trees.select(index == 0, (end, change), first), bend, is_rough
+
+    count = xp.where(is_open.any(), xp.where(is_small, 1, len(multiples)), 0).astype(xp.int32)
+    (end, change), _, is_rough = control.repeat(count, probe, ((spot.x, step), step, count > 1))
+    lost = end - spot.x - _BEYOND * step  # To rounding, and to the box.
+    expected, own = _BEYOND * image, _BEYOND * roots * roots * abs(step)
+    excess = (change - expected) * each.sign(step)
+    fits = abs(excess) <= each.maximum(abs(expected), own) / 2 + roots * (roots * abs(lost)).sum()
+    # Past a singular minimum the slope turns more steeply. So it does out of a valley to infinity.
+    is_bracketed = (excess > 0) & ((step * spot.x <= 0) | (abs(step) <= _BRACKET * abs(spot.x)))
+    fades = (step * change).sum() < _BEYOND * course.promise / 2 - abs(image * lost).sum()
+    fades |= course.is_fading
+    shares = abs(step) / course.lengths
+    unsettled = ~(fits | is_bracketed) | (fades & (shares > SHORT * shares.max()))
+    is_rough &= (shares.max() <= _ROUGH_STEP) & (norm(change - expected) <= norm(expected) / 4)
+    return _Probes(unsettled & is_open, is_rough, count)
+
+
+class _Walk(NamedTuple):
+    """What the trials along the doubtful directions have shown."""
+
+    count: jax.Array
+    trials: jax.Array
+    spot: Spot
+    is_lower: jax.Array
+    is_straight: jax.Array
+    """Whether a long trial along the weak direction was level."""
+    rises: jax.Array
+    """Whether any was clearly not."""
+    pushed: tuple[Vector, Vector]
+    """The variables without curvature whose slope led back from above, and from below."""
+    is_confined: Vector
+    """Those whose slope led back at every trial."""
+    has_effect: Vector
+
+
+def _walked(
+    course: Course, weakness: Weakness, idle: Vector, terrain: Terrain, leeway: Leeway
+) -> _Walk:
+    """Tries both sides of the weak direction, and then of the `idle` variables."""
+    old, roots, level = course.spot, course.model.roots, course.level(terrain.eps)
+    root_of_value, direction = xp.sqrt(size_of_value(old)), weakness.direction
+    size = xp.maximum((roots * course.lengths).only(weakness.variables).norm(), root_of_value)
+    towards = lambda place: (roots * roots * direction * (place - old.x)).sum()
+    nearest_zero = (
+        -(direction * old.x).sum() / (direction * direction).sum()
+    )  # In the user's units.
+    is_saddle = weakness.curvature < -weakness.flatness
+    # The shortest trial is where a negative curvature would first show in the value.
+    resolved = xp.sqrt(_CLEARLY * level / xp.maximum(-weakness.curvature, 0)) / size
+    nearest = xp.fmin(xp.maximum(resolved, terrain.eps), _NEAREST)
+    ladder = _FARTHEST * (nearest / _FARTHEST) ** xp.linspace(0, 1, _RUNGS, dtype=level.dtype)
+    shares = xp.asarray(_TO_ZERO, level.dtype)
+    distances = xp.concatenate(
+        [towards(0) * shares, xp.stack([towards(leeway.origin), nearest_zero]), size * ladder]
+    )
+    shares = xp.concatenate([shares, shares[-2:] / 2, ladder])
+
+    def attempt(last: _Walk) -> _Walk:
+        is_weak, number = last.count < _TRIALS, last.count % _TRIALS // 2
+        inward = each.where(old.x == 0, course.lengths * old.x.random(number), -old.x).only(idle)
+        move = each.where(is_weak, distances[number] * direction, shares[number] * inward)
+        move = move.only(leeway.may_move) * xp.where(last.count % 2 == 0, 1, -1)
+        # A trial stays on its line, but off a saddle it bends at a bound.
+        room = xp.where(is_weak & ~is_saddle, xp.minimum(terrain.room(old.x, move), 1), 1)
+        new = terrain.at(terrain.moved(old.x, room * move))
+        step, is_defined = new.x - old.x, terrain.is_defined(new)
+        length, (by_slopes, by_values) = (roots * step).norm(), rise(old, new)
+
+        # What is left of the slope and the curvature may add up, but only as a parabola does.
+        noise = level + value_rounding(new, roots.only(step != 0), terrain.eps)
+        noise += 4 * terrain.eps * root_of_value * length
+        collinear = 4 * terrain.users_eps * length
+        slack = collinear * (collinear * terrain.layout.size + root_of_value)
+        is_parabola = xp.abs(by_values - by_slopes) <= xp.abs(by_values) / 2
+        error = noise + trees.masked(is_parabola & ~is_saddle, slack)
+        bend = weakness.flatness * length**2
+        is_level = xp.abs(by_values) <= error + bend
+        is_higher = by_values > _CLEARLY * (error + trees.masked(is_parabola, bend))
+        # A function of ratios is level along a ray, but not at its tip or beyond (Euler).
+        turning = (new.gradient * new.x).only(weakness.variables)
+        is_homogeneous = (
+            xp.abs(turning.sum()) < _CLEARLY * ROUNDINGS * terrain.eps * abs(turning).sum()
+        )
+        is_seen, tells = is_weak & is_defined, ~is_weak & is_defined & (step != 0)
+        pushes, sides = new.gradient * step > 0, (step > 0, step < 0)
+        is_blind = (xp.abs(by_values) > error) & ~(tells & (new.gradient != 0)).any()
+        return _Walk(
+            xp.where((last.count == _TRIALS - 1) & ~idle.any(), 2 * _TRIALS, last.count + 1),
+            last.trials + 1,
+            new,
+            is_defined & (by_values < -error),
+            last.is_straight | (is_seen & (length > size / 4) & is_level),
+            last.rises | (is_seen & is_higher & ~is_homogeneous),
+            tuple(a | (tells & pushes & b) for a, b in zip(last.pushed, sides, strict=True)),
+            last.is_confined & (pushes | ~tells),
+            last.has_effect | (tells & ((new.gradient != 0) | is_blind)),
+        )
+
+    count = xp.where(weakness.variables.any(), 0, xp.where(idle.any(), _TRIALS, 2 * _TRIALS))
+    walls, no = (old.x == terrain.upper, old.x == terrain.lower), xp.bool(False)
+    first = _Walk(count.astype(xp.int32), xp.int32(0), old, no, no, no, walls, idle, idle & no)
+    goes_on = lambda last: (last.count < 2 * _TRIALS) & ~last.is_lower
+    return control.while_loop(goes_on, attempt, first)
+
+
+def examined(course: Course, terrain: Terrain, leeway: Leeway) -> tuple[Course, jax.Array, Vector]:
+    """The course, sent on if there is more to gain; the `Kind` of its point; and the marks."""
+    spot, step, free, lengths = (
+        course.spot,
+        course.newton.step,
+        course.free,
+        course.lengths,
+    )
+    known_before = course.model.least_curvature
+    model, weakness = course.model.weakness(spot, terrain, free)
+    level = course.level(terrain.users_eps) + terrain.users_tiny
+    is_small = (course.promise <= level) | course.is_exact(terrain).all()
+    probes, idle = _probed(course, terrain, is_small), free & (model.roots == 0)
+    walk = _walked(course, weakness, idle, terrain, leeway)
+
+    # A redundancy is level throughout if it is straight, and has no slope if it is curved.
+    has_drift = (abs(weakness.drift) > SHORT * lengths).any()
+    is_in_doubt = xp.where(walk.is_straight, walk.rises, has_drift)
+    is_in_doubt |= (weakness.curvature < -_SADDLE) | ~weakness.is_known
+    is_unused = ~walk.has_effect & (course.longest == 0) & (spot.gradient == 0)
+    is_lost = idle & ~is_unused & ~(walk.pushed[0] & walk.pushed[1] & walk.is_confined)
+    is_lost &= ~(walk.pushed[0] & walk.pushed[1] & (spot.x != 0))
+    doubted = probes.unsettled | is_lost | (weakness.variables & is_in_doubt)
+
+    is_solved = course.newton.residual**2 <= model.least_curvature * level
+    is_settled = (is_small | probes.is_rough) & is_solved
+    can_do_better = ~is_solved & (model.least_curvature < known_before / 2)
+    can_do_better |= probes.unsettled.any() & ~course.is_stuck
+    is_weak = ~is_solved | (weakness.curvature <= terrain.eps**0.5)
+    kind = control.first_that_holds(
+        Kind.STUCK,
+        (walk.is_lower | (can_do_better & weakness.is_known), Kind.UNFINISHED),
+        (is_settled & ~doubted.any(), Kind.MINIMUM),
+        (~is_small & course.met_jump, Kind.KINK),
+        (~is_small & course.met_non_finite, Kind.UNDEFINED),
+        (is_settled | is_weak | probes.unsettled.any(), Kind.FLAT),
+    )
+    shares = abs(step) / lengths
+    drifts = (shares > SHORT * shares.max()) & ~is_settled
+    marks = weakness.variables | doubted | drifts | (idle & (is_unused | ~walk.is_confined))
+    course = course._replace(model=model, trials=course.trials + probes.count + walk.trials)
+    course = trees.select(
+        kind == Kind.UNFINISHED,
+        course.sent_to(trees.select(walk.is_lower, walk.spot, spot)),
+        course,
+    )
+    return course, kind, marks & ((kind == Kind.MINIMUM) | (kind == Kind.FLAT))

@@ -1,0 +1,163 @@
+"""The local model of few variables: the whole Hessian, and for least squares the Jacobian too."""
+
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxbox._core import control, trees
+from jaxbox._core.arrays import lax, xp
+from jaxbox._core.vectors import Vector, each
+from jaxbox._finish import differences
+from jaxbox._finish.model import NewtonStep, Weakness
+from jaxbox._finish.terrain import ROUNDINGS, Spot, Terrain, size_of_value, slope_rounding
+from jaxbox._linalg import spectrum
+from jaxbox._linalg.factors import product
+from jaxbox._linalg.spectrum import Spectrum
+
+_MARGIN, _WEAK = 30, 1e-3
+"""The least curvature must be this many times the Hessian's change, or else over the second."""
+
+
+class WholeHessian(NamedTuple):
+    matrix: jax.Array
+    error: jax.Array
+    """As a share of its norm."""
+    factor: jax.Array | None
+    """The R of J = QR."""
+    roots: Vector
+    is_measured: jax.Array
+    """Differences leave out the variables that are plainly held."""
+    widths: jax.Array
+    """Those that suited the last differences, or 0."""
+    spectrum: Spectrum
+    is_decomposed: jax.Array
+    cost: jax.Array
+
+    @staticmethod
+    def blank(x: Vector, terrain: Terrain, budget: jax.Array) -> "WholeHessian":
+        vector = xp.zeros_like(x.flat)
+        matrix, zero, no = xp.diag(vector), xp.sum(vector), xp.bool(False)
+        factor, blank = (
+            terrain.oracle.jacobian and matrix,
+            Spectrum(vector, vector, matrix, zero, zero),
+        )
+        return WholeHessian(matrix, zero, factor, 0 * x, vector > 0, vector, blank, no, xp.int32(0))
+
+    @property
+    def least_curvature(self) -> jax.Array:
+        return xp.maximum(xp.min(xp.abs(self.spectrum.curvatures)), self.spectrum.flatness)
+
+    def _with_differences(
+        self, needed: jax.Array, spot: Spot, terrain: Terrain, lengths: Vector
+    ) -> Any:
+        first = differences.first_widths(spot.x, lengths, terrain).flat
+        first = xp.where(self.widths > 0, self.widths, first)
+
+        def add_column(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            left, matrix, widths, cost = carry
+            index = lax.argmax(left, 0, xp.int32)
+            found, width, count = differences.column(spot, terrain, index, first[index])
+            left, matrix, widths = trees.set_row(
+                (left, matrix, widths), index, (xp.bool(False), found, width)
+            )
+            return left, matrix, widths, cost + count
+
+        start = needed, self.matrix, self.widths, self.cost
+        _, matrix, widths, cost = control.while_loop(lambda c: xp.any(c[0]), add_column, start)
+        return self._replace(matrix=matrix, widths=widths, cost=cost)
+
+    def measured(
+        self, spot: Spot, terrain: Terrain, lengths: Vector, extents: Vector
+    ) -> "WholeHessian":
+        x, oracle, eps, new = spot.x, terrain.oracle, terrain.eps, self
+        wanted = ((terrain.lower < terrain.upper) & each.isfinite(spot.gradient)).flat
+        needed = wanted
+        if oracle.curvature is not None:
+            # Autodiff makes NaN of 0 · ∞, as in the second derivative of (0 · x) ** 1.5.
+            new = self._replace(matrix=oracle.curvature(x.tree), cost=self.cost + len(wanted))
+            needed = xp.any(wanted[:, None] & wanted[None] & ~xp.isfinite(new.matrix), axis=1)
+        presses = abs(spot.gradient) * extents > eps**0.25 * abs(spot.value)
+        is_spared = needed & (presses & (terrain.gaps(x, -spot.gradient) == 0)).flat
+        wanted, needed = wanted & ~is_spared, needed & ~is_spared
+        both = wanted[:, None] & wanted[None]
+        new = new._with_differences(needed, spot, terrain, lengths)
+        matrix, factor = trees.masked(both, new.matrix), None
+        symmetric = matrix / 2 + matrix.T / 2
+        roots = spectrum.roots_of(symmetric)
+        if oracle.jacobian is not None:
+            factor = xp.where(wanted[None], trees.finite_part(oracle.jacobian(x.tree)), 0)
+            roots = xp.maximum(roots, spectrum.column_norms(factor))
+            new = new._replace(cost=new.cost + 1)
+        # Differences show their error in their lack of symmetry.
+        skew = trees.finite_part(xp.abs(matrix - symmetric) / roots[:, None] / roots[None])
+        error = xp.where(
+            xp.any(needed), 4 * xp.max(skew) + ROUNDINGS * eps ** (2 / 3), ROUNDINGS * eps
+        )
+        return new._replace(
+            matrix=symmetric,
+            error=error,
+            factor=factor,
+            roots=x.from_flat(roots),
+            is_measured=wanted,
+            is_decomposed=xp.bool(False),
+        )
+
+    def _on(self, free: Vector, terrain: Terrain) -> "WholeHessian":
+        """With the spectrum on the `free` variables."""
+        units = (1 / self.roots).only(free & (self.roots > 0)).flat
+
+        def decomposed(_: Spectrum) -> Spectrum:
+            if self.factor is None:
+                return spectrum.of_hessian(self.matrix, units, self.error, terrain.users_eps)
+            squares = spectrum.of_factor(self.factor, units, terrain.eps, terrain.users_eps)
+            return spectrum.with_hessian(squares, self.matrix, self.error)
+
+        is_due = ~self.is_decomposed | xp.any(units != self.spectrum.units)
+        found = control.when(is_due, decomposed, self.spectrum)
+        return self._replace(spectrum=found, is_decomposed=xp.bool(True))
+
+    def newton(
+        self, spot: Spot, terrain: Terrain, free: Vector
+    ) -> tuple["WholeHessian", NewtonStep]:
+        found = (new := self._on(free, terrain)).spectrum
+        distances = -found.slopes(spot.gradient.flat) / xp.abs(found.curvatures)
+        step = found.move(trees.masked(~found.is_flat, distances))
+        vectors = map(spot.x.from_flat, (step, product(self.matrix, step)))
+        return new, NewtonStep(*vectors, xp.zeros_like(self.error))
+
+    def weakness(
+        self, spot: Spot, terrain: Terrain, free: Vector
+    ) -> tuple["WholeHessian", Weakness]:
+        found = (new := self._on(free, terrain)).spectrum
+        is_weak, slopes = found.curvatures <= found.flatness, found.slopes(spot.gradient.flat)
+        weights = trees.masked(is_weak, xp.maximum(-found.curvatures, found.flatness))
+        weights = xp.where(slopes > 0, -weights, weights) / xp.max(weights)
+        weights = weights * xp.abs(trees.pseudorandom(weights, xp.int32(0)))
+        direction = trees.finite_part(found.move(weights / xp.sqrt(xp.sum(weights * weights))))
+        shares = xp.max(xp.where(is_weak[None], xp.abs(found.directions), 0), axis=1)
+        is_sloped = is_weak & (xp.abs(slopes) > 4 * terrain.eps * xp.sqrt(size_of_value(spot)))
+        drift = -slopes / xp.maximum(xp.abs(found.curvatures), found.resolution)
+        vectors = direction, spectrum.takes_part(shares), found.move(trees.masked(is_sloped, drift))
+        least = xp.min(found.curvatures)
+        return new, Weakness(
+            least, found.flatness, *map(spot.x.from_flat, vectors), xp.isfinite(least)
+        )
+
+    def holds_at(self, old: Spot, new: Spot, terrain: Terrain, lengths: Vector) -> jax.Array:
+        """By the secant. A weak curvature may be all due to the distance from a curved valley."""
+        step, is_used = new.x - old.x, old.x.from_flat(self.spectrum.units > 0)
+        miss = new.gradient - old.gradient - old.x.from_flat(product(self.matrix, step.flat))
+        noise = slope_rounding(new, self.roots, terrain.eps) * len(self.matrix) ** 0.5
+        length = (step * self.roots).norm()
+        change = (miss / self.roots).only(is_used).norm() - noise
+        extent = (each.minimum(abs(new.x), lengths) * self.roots).norm()
+        least = self.least_curvature / _MARGIN
+        is_near = (self.least_curvature > _WEAK) | (length <= least * extent)
+        is_held = terrain.gaps(new.x, -new.gradient) == 0
+        is_covered = (old.x.from_flat(self.is_measured) | is_held).all()
+        return (
+            (change <= least * length)
+            & is_near
+            & is_covered
+            & (is_used | is_held | (step == 0)).all()
+        )
