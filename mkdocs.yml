@@ -5,7 +5,7 @@ exclude_docs: |
   *.py
   __pycache__/
 hooks: [docs/hooks.py]
-watch: [README.md, examples, jaxbox]
+watch: [README.md, CHANGELOG.md, examples, jaxbox]
 
 validation:
   omitted_files: warn
@@ -66,7 +66,7 @@ nav:
       - migrating.md
   - How it works:
       - The default method: quasi-newton.md
-      - The Newton test: newton-test.md
+      - How a run ends: finish.md
       - Constraints: sqp.md
       - Fits: fitting-methods.md
       - Many starts: rounds.md
@@ -75,3 +75,4 @@ nav:
       - The code: internals.md
   - reference.md
   - benchmarks.md
+  - changes.md

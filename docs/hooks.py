@@ -19,8 +19,9 @@ def _listing(path: Path, config: Any) -> File:
 
 
 def on_files(files: Files, config: Any) -> Files:
-    readme = (ROOT / "README.md").read_text("utf-8").replace("](docs/", "](")
-    files.append(File.generated(config, "index.md", content=readme))
+    for source, page in ("README.md", "index.md"), ("CHANGELOG.md", "changes.md"):
+        text = (ROOT / source).read_text("utf-8").replace("](docs/", "](")
+        files.append(File.generated(config, page, content=text.replace("CHANGELOG", "changes")))
     for path in [*sorted(ROOT.glob("examples/*.py")), ROOT / "CITATION.cff"]:
         files.append(_listing(path, config))
     return files

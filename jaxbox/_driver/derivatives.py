@@ -4,6 +4,7 @@ A variable on an active bound moves with that bound. The others move so that the
 stays zero: H_FF ẋ_F = −(ġ_F + H_FA ẋ_A).
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxbox._box import geometry
 from jaxbox._box.bounds import Box
-from jaxbox._core import control, trees
+from jaxbox._core import control, trees, widening
 from jaxbox._core.packing import Packed
 from jaxbox._core.refusal import refused
 from jaxbox._core.tracing import can_trace, closure_converted, hessian_product, pulled_back
@@ -24,7 +25,7 @@ from jaxbox._driver.objective import Objective, directional
 from jaxbox._driver.reports.result import Result, is_sound
 from jaxbox._finish.model import is_held
 from jaxbox._linalg import symmetric
-from jaxbox._linalg.symmetric import Matvec, SymmetricSolver
+from jaxbox._linalg.symmetric import Matvec, Solution
 
 NO_SECOND_DERIVATIVE = (
     "This needs second derivatives of the objective, which JAX cannot take. With diffrax, pass "
@@ -41,6 +42,17 @@ class Outputs(NamedTuple):
     aux: Any
 
 
+class Trust(NamedTuple):
+    is_sound: jax.Array
+    """Whether the solve has ended at a point that approximates a solution."""
+    doubted: Tree
+    """The variables that no finish has shown to be determined."""
+
+    @classmethod
+    def unexamined(cls, result: Result, x: Tree) -> "Trust":
+        return cls(is_sound(result.status), optax.tree.ones_like(x, bool))
+
+
 def _where(mask: Tree, chosen: Tree, other: Tree) -> Tree:
     return jax.tree.map(jnp.where, mask, chosen, other)
 
@@ -50,7 +62,7 @@ def _active(
     gradient: Packed,
     box: Box,
     hessian: Matvec,
-    solver_for: Callable[[Tree], SymmetricSolver],
+    solve: Callable[[Tree, Tree], Solution],
 ) -> Tree:
     """Variables on a bound that the gradient presses on, or that Newton's step would carry there.
 
@@ -67,10 +79,10 @@ def _active(
         return active | jnp.where(jnp.isnan(step), alone, -jnp.sign(g) * step > distance)
 
     def widened(carry: tuple[Tree, jax.Array]) -> tuple[Tree, jax.Array]:
-        active, solver = carry[0], solver_for(carry[0])
+        active = carry[0]
         moved = optax.tree.add(gradient, hessian(_where(active, gaps, zeros)))
-        newton = optax.tree.scale(-1, solver.transposed_solve(moved))
-        more = jax.tree.map(crosses, active, distance, gradient, newton, solver.curvatures)
+        newton = solve(active, optax.tree.scale(-1, moved))
+        more = jax.tree.map(crosses, active, distance, gradient, *newton)
         return more, ~trees.every(jax.tree.map(jnp.equal, more, active))
 
     on_bounds = jax.tree.map(lambda r: r == 0, distance)
@@ -106,22 +118,28 @@ def _bound_tangents(active: Tree, gradient: Packed, box_dot: Box) -> Packed:
 
 
 def _through_the_hessian(
-    outputs: Outputs, gradient_at: Matvec, push: Packed, box: Box, box_dot: Box, sound: jax.Array
+    outputs: Outputs, gradient_at: Matvec, push: Packed, box: Box, box_dot: Box, trust: Trust
 ) -> tuple[Packed, Packed, Packed]:
     """The tangents of the active variables, of all, and of the gradient. `push` is ġ at fixed x."""
     x, zeros = outputs.x, optax.tree.zeros_like(outputs.x)
     hessian = hessian_product(gradient_at, x)
-    frozen = lax.stop_gradient(closure_converted(hessian, x)[0])
-    solver_for = symmetric.solvers(frozen, zeros)
-    active = _active(*lax.stop_gradient((x, outputs.gradient, box)), frozen, solver_for)
-    solver = solver_for(active)
+    times = lambda x, v: hessian_product(lambda x: gradient_at(widening.tied(x)), x)(v)
+    times, at, slopes, box = lax.stop_gradient(
+        (closure_converted(times, x, x)[0], x, outputs.gradient, box)
+    )
 
-    def guarded(solve: Matvec) -> Callable[[Matvec, Packed], Packed]:
+    def solve(active: Tree, side: Packed, transposed: bool = True) -> Solution:
+        return symmetric.solved(times, at, active, trust.doubted, side, transposed)
+
+    active = _active(at, slopes, box, functools.partial(times, at), solve)
+
+    def guarded(transposed: bool) -> Callable[[Matvec, Packed], Packed]:
         """A zero right side gives zero, so that a failed solve which is not used does no harm."""
 
         def call(_: Matvec, right_side: Packed) -> Packed:
             unknown = optax.tree.full_like(zeros, jnp.nan)
-            solution = _where(active, zeros, trees.select(sound, solve(right_side), unknown))
+            solution = solve(active, right_side, transposed).solution
+            solution = _where(active, zeros, trees.select(trust.is_sound, solution, unknown))
             free_side = _where(active, zeros, right_side)
             return trees.select(
                 trees.every(jax.tree.map(jnp.equal, free_side, zeros)), zeros, solution
@@ -134,8 +152,8 @@ def _through_the_hessian(
     free_dot = lax.custom_linear_solve(
         lambda v: _where(active, v, hessian(_where(active, zeros, v))),
         _where(active, zeros, optax.tree.scale(-1, push)),
-        guarded(solver.solve),
-        guarded(solver.transposed_solve),
+        guarded(transposed=False),
+        guarded(transposed=True),
         symmetric=True,
     )
     gradient_dot = optax.tree.add(push, hessian(_where(active, zeros, free_dot)))
@@ -158,17 +176,14 @@ def _without_a_hessian(outputs: Outputs, box: Box, box_dot: Box, moving: Any) ->
 
 @jax.custom_jvp
 def differentiable(
-    outputs: Outputs, objective: Objective, box: Box, key: Key, sound: jax.Array
+    outputs: Outputs, objective: Objective, box: Box, key: Key, trust: Trust
 ) -> Outputs:
-    """`outputs` unchanged, but with derivatives with respect to the objective and the box.
-
-    A solve is `sound` if it has ended at a point that approximates a solution.
-    """
+    """`outputs` unchanged, but with derivatives with respect to the objective and the box."""
     return outputs
 
 
 def _jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Outputs, Outputs]:
-    (_, objective, box, key, sound), box_dot = primals, tangents[2]
+    (_, objective, box, key, trust), box_dot = primals, tangents[2]
     outputs = differentiable(*primals)  # Not `primals[0]`, so that this rule has a derivative too.
     x, moving = outputs.x, _moving(objective, tangents[1])
     gradient_at = lambda x: objective.gradient(x, key)[1]
@@ -176,7 +191,7 @@ def _jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Outputs, 
 
     second = lambda v, moving: (hessian_product(gradient_at, x)(v), push(moving))
     if can_trace(second, x, moving):
-        found = _through_the_hessian(outputs, gradient_at, push(moving), box, box_dot, sound)
+        found = _through_the_hessian(outputs, gradient_at, push(moving), box, box_dot, trust)
         active_dot, x_dot, gradient_dot = found
         if not can_trace(lambda *inputs: pulled_back(second, *inputs), x, moving):
             refuse = lambda tangent: refused(tangent, NO_SECOND_DERIVATIVE)
@@ -202,5 +217,8 @@ differentiable.defjvp(_jvp, symbolic_zeros=True)
 def in_a_box(result: Result, objective: Objective, box: Box, key: Key) -> Result:
     """The packed result of a solve with bounds alone, with its derivatives."""
     outputs = Outputs(result.x, result.value, result.grad, result.aux)
-    x, value, grad, aux = differentiable(outputs, objective, box, key, is_sound(result.status))
+    is_examined = result.success & (trees.max_abs(result._blur) > 0)
+    doubted = jax.tree.map(lambda marked: marked | ~is_examined, result._flat)
+    trust = Trust(is_sound(result.status), doubted)
+    x, value, grad, aux = differentiable(outputs, objective, box, key, trust)
     return result.replace(x=x, value=value, grad=grad, aux=aux)

@@ -10,7 +10,7 @@ from jaxbox._box.bounds import Box
 from jaxbox._core import tracing, widening
 from jaxbox._core.packing import Packed, ravel
 from jaxbox._core.types import Key
-from jaxbox._finish.finish import End, Start, finished, has_whole_hessian
+from jaxbox._finish.finish import Answer, Start, finished, has_whole_hessian
 from jaxbox._finish.terrain import Oracle
 from jaxbox._linalg import jacobians
 
@@ -74,7 +74,7 @@ def whole_oracle(objective: Any, x: Packed, box: Box, by_hessian: bool) -> tuple
     return _widest(*(f and tracing.closure_converted(f, x)[0] for f in plain))
 
 
-def finish(objective: Any, start: Start, key: Key) -> End:
+def finish(objective: Any, start: Start, key: Key) -> Answer:
     oracle, is_wide = oracle_of(objective, start.x, start.box, key)
     work = functools.partial(finished, objective.layout, is_wide, objective.has_exact_values)
     return widening.in_float64(work, oracle, start) if is_wide else work(oracle, start)

@@ -41,7 +41,7 @@ class Start(NamedTuple):
     """The gradients and products after which no further turn begins."""
 
 
-class End(NamedTuple):
+class Answer(NamedTuple):
     x: Packed
     kind: jax.Array
     marks: Packed
@@ -51,7 +51,7 @@ class End(NamedTuple):
 
 
 @jax.numpy_dtype_promotion("standard")
-def finished(layout: Layout, is_wide: bool, has_values: bool, oracle: Oracle, start: Start) -> End:
+def finished(layout: Layout, is_wide: bool, has_values: bool, oracle: Oracle, start: Start) -> Answer:
     terrain = Terrain.of(oracle, layout, start.box, is_wide, has_values)
     x, origin, longest = map(terrain.vector, (start.x, start.origin, start.longest))
     dtype = x.blocks[0].dtype
@@ -84,4 +84,4 @@ def finished(layout: Layout, is_wide: bool, has_values: bool, oracle: Oracle, st
     level = course.level(terrain.users_eps) + terrain.users_tiny
     blur = _BLUR * abs(course.newton.step) + (xp.sqrt(level) / course.model.roots).finite()
     x, blur = (layout.rounded(trees.cast(v.tree, layout.dtype)) for v in (course.spot.x, blur))
-    return End(geometry.clip(x, start.box), kind, marks.tree, blur, course.cost)
+    return Answer(geometry.clip(x, start.box), kind, marks.tree, blur, course.cost)

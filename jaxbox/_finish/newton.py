@@ -54,7 +54,7 @@ class Course(NamedTuple):
     is_fading: jax.Array
     """Whether the least curvature has fallen while the step stayed as long."""
     met_jump: jax.Array
-    """Whether the gradient jumped within the last step."""
+    """Whether the gradient or the value jumped within the last step."""
     met_non_finite: jax.Array
     turns: jax.Array
     trials: jax.Array
@@ -109,7 +109,11 @@ def _planned(course: Course, terrain: Terrain) -> Course:
     """With the next step. A variable that it would carry out from its bound is pinned there."""
     spot, lengths = course.spot, course.lengths
     measure = lambda model: model.measured(spot, terrain, lengths, course.extents)
-    course = course._replace(model=control.when(course.is_stale, measure, course.model))
+    # In a corner, where every slope clearly presses on a bound, the curvature does not matter.
+    presses = abs(spot.gradient) * course.extents > terrain.eps**0.5 * abs(spot.value)
+    is_cornered = (presses & (terrain.gaps(spot.x, -spot.gradient) == 0)).all()
+    is_due = course.is_stale & ~is_cornered
+    course = course._replace(model=control.when(is_due, measure, course.model))
     free, downhill = free_at(spot, terrain, course.model.roots), -each.sign(spot.gradient)
 
     def solve(carry: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -129,7 +133,7 @@ def _planned(course: Course, terrain: Terrain) -> Course:
     )
 
 
-class _Search(NamedTuple):
+class _LineSearch(NamedTuple):
     count: jax.Array
     """−1 before the leap, and `_MOST_TRIALS` once it gives up."""
     trials: jax.Array
@@ -143,7 +147,7 @@ class _Search(NamedTuple):
 
 def _searched(
     course: Course, leap: Vector, level: jax.Array, terrain: Terrain, leeway: Leeway
-) -> _Search:
+) -> _LineSearch:
     """Tries the `leap`, if it differs from the Newton step, and then backtracks along that step."""
     old, step, roots = course.spot, course.newton.step, course.model.roots
     count = -(leap != step).any().astype(xp.int32)
@@ -153,7 +157,7 @@ def _searched(
     farthest = _FARTHEST * (roots * course.lengths).norm() / (roots * step).norm()
     room = terrain.room(old.x, step.only(course.free & (terrain.gaps(old.x, step) > 0)))
 
-    def attempt(last: _Search) -> _Search:
+    def attempt(last: _LineSearch) -> _LineSearch:
         share, leaps = last.share, last.count < 0
         new = terrain.at(terrain.moved(old.x, each.where(leaps, leap, share * step)))
         moved, is_defined = new.x - old.x, terrain.is_defined(new)
@@ -172,8 +176,8 @@ def _searched(
         shorter = xp.where(leaps, share, xp.where((shorter < room) & (room < share), room, shorter))
         is_lost = (abs(shorter * step) <= terrain.eps * abs(old.x)).all()
         gives_up = ~leaps & (is_lost | is_faint) & (room >= share)
-        jumps = (share < _CUT) & (after > before / 2)
-        return _Search(
+        jumps = (share < _CUT) & ((after > before / 2) | (by_values > level - before / SHORT))
+        return _LineSearch(
             xp.where(gives_up, _MOST_TRIALS, last.count + 1),
             last.trials + 1,
             xp.where(is_found, share, shorter),
@@ -185,7 +189,7 @@ def _searched(
 
     no, is_null = xp.bool(False), (old.x + step == old.x).all() & (course.turns > 0)
     count = xp.where(is_null, _MOST_TRIALS, count)
-    first = _Search(count, course.trials, xp.ones_like(level), old, no, no, no)
+    first = _LineSearch(count, course.trials, xp.ones_like(level), old, no, no, no)
     goes_on = lambda last: ~last.is_found & (last.count < _MOST_TRIALS)
     return control.while_loop(goes_on, attempt, first)
 
@@ -203,7 +207,12 @@ def turn(old: Course, terrain: Terrain, leeway: Leeway, share_of_rounding: Any) 
     new, length = found.spot, (abs(step) / lengths).max()
 
     unseen = level + ROUNDINGS * terrain.users_eps * size_of_value(spot) + terrain.users_tiny
-    gains = -rise(spot, new)[1] > unseen
+    by_slopes, by_values = rise(spot, new)
+    # A constant in the value hides no long step, whose gain the slopes tell.
+    variation = (course.model.roots * lengths).only(course.free).norm() ** 2
+    strides = (length > SHORT) & (found.share > SHORT)
+    strides &= -by_slopes > ROUNDINGS * terrain.users_eps * variation + terrain.users_tiny
+    gains = (-by_values > unseen) | strides
     shortens = found.is_found & (found.share > SHORT) & (length < _LINEAR[1] * course.shortest)
     lands = ((new.x != spot.x) & (terrain.gaps(new.x, step) == 0)).any() & (promise > level)
     idle = trees.masked(~(gains | shortens | lands | is_first), course.idle + 1)

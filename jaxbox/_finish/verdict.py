@@ -31,10 +31,10 @@ _SADDLE = 1e-4
 
 
 class Kind(enum.IntEnum):
-    MINIMUM, FLAT, KINK, STUCK, UNDEFINED, UNFINISHED = range(6)
+    MINIMUM, FLAT, UNSETTLED, KINK, STUCK, UNDEFINED, UNFINISHED = range(7)
 
 
-class _Probes(NamedTuple):
+class _Beyond(NamedTuple):
     unsettled: Vector
     """The variables whose gradient did not change as the Hessian says."""
     is_rough: jax.Array
@@ -42,7 +42,7 @@ class _Probes(NamedTuple):
     count: jax.Array
 
 
-def _probed(course: Course, terrain: Terrain, is_small: jax.Array) -> _Probes:
+def _probed(course: Course, terrain: Terrain, is_small: jax.Array) -> _Beyond:
     """On a tail the slope fades where the Hessian says that it turns."""
     spot, roots, (step, image, _) = course.spot, course.model.roots, course.newton
     is_used = course.free & (roots > 0)
@@ -76,10 +76,10 @@ def _probed(course: Course, terrain: Terrain, is_small: jax.Array) -> _Probes:
     shares = abs(step) / course.lengths
     unsettled = ~(fits | is_bracketed) | (fades & (shares > SHORT * shares.max()))
     is_rough &= (shares.max() <= _ROUGH_STEP) & (norm(change - expected) <= norm(expected) / 4)
-    return _Probes(unsettled & is_open, is_rough, count)
+    return _Beyond(unsettled & is_open, is_rough, count)
 
 
-class _Walk(NamedTuple):
+class _Trials(NamedTuple):
     """What the trials along the doubtful directions have shown."""
 
     count: jax.Array
@@ -99,7 +99,7 @@ class _Walk(NamedTuple):
 
 def _walked(
     course: Course, weakness: Weakness, idle: Vector, terrain: Terrain, leeway: Leeway
-) -> _Walk:
+) -> _Trials:
     """Tries both sides of the weak direction, and then of the `idle` variables."""
     old, roots, level = course.spot, course.model.roots, course.level(terrain.eps)
     root_of_value, direction = xp.sqrt(size_of_value(old)), weakness.direction
@@ -119,7 +119,7 @@ def _walked(
     )
     shares = xp.concatenate([shares, shares[-2:] / 2, ladder])
 
-    def attempt(last: _Walk) -> _Walk:
+    def attempt(last: _Trials) -> _Trials:
         is_weak, number = last.count < _TRIALS, last.count % _TRIALS // 2
         inward = each.where(old.x == 0, course.lengths * old.x.random(number), -old.x).only(idle)
         move = each.where(is_weak, distances[number] * direction, shares[number] * inward)
@@ -148,7 +148,7 @@ def _walked(
         is_seen, tells = is_weak & is_defined, ~is_weak & is_defined & (step != 0)
         pushes, sides = new.gradient * step > 0, (step > 0, step < 0)
         is_blind = (xp.abs(by_values) > error) & ~(tells & (new.gradient != 0)).any()
-        return _Walk(
+        return _Trials(
             xp.where((last.count == _TRIALS - 1) & ~idle.any(), 2 * _TRIALS, last.count + 1),
             last.trials + 1,
             new,
@@ -162,7 +162,7 @@ def _walked(
 
     count = xp.where(weakness.variables.any(), 0, xp.where(idle.any(), _TRIALS, 2 * _TRIALS))
     walls, no = (old.x == terrain.upper, old.x == terrain.lower), xp.bool(False)
-    first = _Walk(count.astype(xp.int32), xp.int32(0), old, no, no, no, walls, idle, idle & no)
+    first = _Trials(count.astype(xp.int32), xp.int32(0), old, no, no, no, walls, idle, idle & no)
     goes_on = lambda last: (last.count < 2 * _TRIALS) & ~last.is_lower
     return control.while_loop(goes_on, attempt, first)
 
@@ -202,7 +202,8 @@ def examined(course: Course, terrain: Terrain, leeway: Leeway) -> tuple[Course, 
         (is_settled & ~doubted.any(), Kind.MINIMUM),
         (~is_small & course.met_jump, Kind.KINK),
         (~is_small & course.met_non_finite, Kind.UNDEFINED),
-        (is_settled | is_weak | probes.unsettled.any(), Kind.FLAT),
+        (is_small | is_settled, Kind.FLAT),
+        (is_weak | probes.unsettled.any(), Kind.UNSETTLED),
     )
     shares = abs(step) / lengths
     drifts = (shares > SHORT * shares.max()) & ~is_settled
@@ -213,4 +214,4 @@ def examined(course: Course, terrain: Terrain, leeway: Leeway) -> tuple[Course, 
         course.sent_to(trees.select(walk.is_lower, walk.spot, spot)),
         course,
     )
-    return course, kind, marks & ((kind == Kind.MINIMUM) | (kind == Kind.FLAT))
+    return course, kind, marks & (kind <= Kind.UNSETTLED)

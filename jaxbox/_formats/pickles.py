@@ -16,7 +16,7 @@ from jaxbox._driver import run
 from jaxbox._driver.reports.history import History, Record
 from jaxbox._driver.reports.many import MultistartResult, Tally
 from jaxbox._driver.reports.result import Result, Standing, Status
-from jaxbox._formats import format_2, newton_test
+from jaxbox._formats import format_2, format_4
 from jaxbox._formats.migration import migrate_state
 from jaxbox._methods.astr1b import Astr1bState
 from jaxbox._methods.protocol import Verdict
@@ -132,7 +132,7 @@ _FORMAT_2: dict[str, dict[str, Any]] = {
 _FORMATS_3_AND_4: dict[str, dict[str, Any]] = {
     "_driver.endings.newton": {},
     "_driver.endings.newton.state": {
-        name: getattr(newton_test, name) for name in ("Test", "Ldl", "Krylov", "Check")
+        name: getattr(format_4, name) for name in ("Test", "Ldl", "Krylov", "Check")
     },
     "_driver.reporting": {},
     "_driver.reporting.history": {"History": _History, "Record": Record},
@@ -149,4 +149,4 @@ def register_modules() -> None:
         vars(module).update(classes)
         sys.modules[module.__name__] = module
     format_2.register_classes()
-    newton_test.register_classes()
+    format_4.register_classes()

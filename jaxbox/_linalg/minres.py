@@ -25,8 +25,8 @@ class _Lanczos(NamedTuple):
     turns: jax.Array
 
 
-def minres(matvec: Matvec, right_side: Tree, limit: jax.Array) -> tuple[Tree, jax.Array]:
-    """Paige and Saunders' method, to half of the digits. Also the iterations that it took."""
+def minres(matvec: Matvec, right_side: Tree, tol: float, limit: jax.Array) -> tuple[Tree, jax.Array]:
+    """Paige and Saunders' method, to a relative residual of `tol`. Also the iterations that it took."""
     size, zeros = trees.norm(right_side), optax.tree.zeros_like(right_side)
     one, zero = jnp.ones_like(size), jnp.zeros_like(size)
     over = lambda tree, by: optax.tree.scale(jnp.where(by > 0, 1 / by, 0), tree)
@@ -55,7 +55,7 @@ def minres(matvec: Matvec, right_side: Tree, limit: jax.Array) -> tuple[Tree, ja
 
     vectors, rotations = (zeros, over(right_side, size)), ((one, zero), (one, zero))
     first = _Lanczos(zeros, vectors, (zeros, zeros), rotations, zero, size, jnp.int32(0))
-    goal = size * jnp.finfo(size.dtype).eps ** 0.5
+    goal = size * tol
     goes_on = lambda last: (jnp.abs(last.residual) > goal) & (last.turns < limit)
     end = control.while_loop(goes_on, iterate, first)
     return optax.tree.scale(

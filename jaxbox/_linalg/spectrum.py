@@ -11,7 +11,7 @@ from jaxbox._linalg.factors import diagonal, product
 _SWEEPS = 10
 _COLLINEAR = 4
 """In the user's epsilons: columns that agree so closely differ only by the rounding of the data."""
-_LEAST_SHARE = 1e-3
+LEAST_SHARE = 1e-3
 """A variable takes part in a direction if it moves by this share of the one that moves most."""
 
 
@@ -21,7 +21,7 @@ def flatness(error: Any, users_eps: float) -> Any:
 
 
 def takes_part(shares: Any) -> Any:
-    return shares > _LEAST_SHARE * shares.max()
+    return shares > LEAST_SHARE * shares.max()
 
 
 def roots_of(matrix: jax.Array) -> jax.Array:

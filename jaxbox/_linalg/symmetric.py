@@ -4,14 +4,14 @@ Each variable is first put in units of its own curvature. A solution that cannot
 """
 
 import functools
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
-from jaxbox._core import control, trees
+from jaxbox._core import control, trees, widening
 from jaxbox._core.packing import ravel, unravel
 from jaxbox._core.types import Tree
 from jaxbox._linalg import jacobians, spectrum
@@ -24,38 +24,39 @@ _ROUNDS, _MOST_ERROR = 3, 1e-2
 _QUICK_SWEEPS, _SWEEPS = 10, 24
 
 
-class SymmetricSolver(NamedTuple):
+class Solution(NamedTuple):
+    solution: Tree
     curvatures: Tree
     """About the magnitude of each diagonal entry."""
-    solve: Matvec
-    transposed_solve: Matvec
-    """The same, but for where it puts NaN if the matrix is singular."""
 
 
-def _direct(whole: jax.Array, active: Tree) -> SymmetricSolver:
+def _direct(
+    matvec: Matvec, users_eps: float, transposed: bool, active: Tree, doubted: Tree, side: Tree
+) -> Solution:
+    whole = jacobians.on_unit_vectors(lambda v: ravel(matvec(v)), side)
     free, eps = ~ravel(active), float(jnp.finfo(whole.dtype).eps)
     matrix = jnp.where(free[:, None] & free[None], whole, jnp.eye(len(free), dtype=whole.dtype))
     roots = spectrum.roots_of(matrix)
     units, is_idle = jnp.where(roots > 0, 1 / roots, 1), jnp.all(matrix == 0, axis=1)
-    found = spectrum.of_hessian(matrix, units, eps / _MOST_ERROR, eps)
+    found = spectrum.of_hessian(matrix, units, eps / _MOST_ERROR, users_eps)
     matrix, vectors = units[:, None] * matrix * units[None], found.directions
-    inverse = product(vectors * jnp.where(found.is_flat, 0, 1 / found.curvatures)[None], vectors.T)
-    null = jnp.where(found.is_flat[None], vectors, 0)
-    leak = 10 * eps / _MOST_ERROR
+    # Along a curved valley, the rounding of x alone gives as much curvature as this.
+    is_slight = jnp.abs(found.curvatures) <= users_eps / _MOST_ERROR * found.curvatures[-1]
+    is_doubted = jnp.sum(jnp.where(ravel(doubted)[:, None], vectors**2, 0), axis=0) > 1 / 2
+    is_flat = found.is_flat | (is_slight & is_doubted)
+    inverse = product(vectors * jnp.where(is_flat, 0, 1 / found.curvatures)[None], vectors.T)
+    null = jnp.where(is_flat[None], vectors, 0)
 
-    def solve(right_side: Tree, transposed: bool) -> Tree:
-        b = jnp.where(free, ravel(right_side), 0) * units
-        refined = lambda _, y: y + product(inverse, b - product(matrix, y))
-        y = control.repeat(_ROUNDS, refined, jnp.zeros_like(b))
-        if transposed:
-            unknown = trees.max_abs(product(null.T, b)) > leak * trees.max_abs(y)
-        else:
-            unknown = jnp.linalg.norm(null, axis=1) > leak * jnp.max(jnp.abs(inverse), axis=1)
-            unknown &= jnp.where(is_idle, b != 0, jnp.any(b != 0))
-        return unravel(jnp.where(free, jnp.where(unknown, jnp.nan, y * units), 0), active)
-
-    solves = (functools.partial(solve, transposed=flag) for flag in (False, True))
-    return SymmetricSolver(unravel(roots**2, active), *solves)
+    b = jnp.where(free, ravel(side), 0) * units
+    refined = lambda _, y: y + product(inverse, b - product(matrix, y))
+    y = control.repeat(_ROUNDS, refined, jnp.zeros_like(b))
+    if transposed:
+        unknown = trees.max_abs(product(null.T, b)) > spectrum.LEAST_SHARE * trees.max_abs(b)
+    else:
+        unknown = spectrum.takes_part(jnp.linalg.norm(null, axis=1))
+        unknown &= jnp.where(is_idle, b != 0, jnp.any(b != 0))
+    solution = jnp.where(free, jnp.where(unknown, jnp.nan, y * units), 0)
+    return Solution(unravel(solution, side), unravel(roots**2, side))
 
 
 def _estimated_balancing(matvec: Matvec, like: Tree) -> tuple[Tree, Tree]:
@@ -78,35 +79,46 @@ def _estimated_balancing(matvec: Matvec, like: Tree) -> tuple[Tree, Tree]:
     return control.repeat(_SWEEPS, sweep, (ones, ones))
 
 
-def _iterative(matvec: Matvec, like: Tree, active: Tree) -> SymmetricSolver:
+def _iterative(matvec: Matvec, users_eps: float, active: Tree, side: Tree) -> Solution:
     free = lambda tree: jax.tree.map(lambda h, leaf: jnp.where(h, 0, leaf), active, tree)
-    units, norms = _estimated_balancing(lambda v: free(matvec(free(v))), like)
+    units, norms = _estimated_balancing(lambda v: free(matvec(free(v))), side)
     scaled = lambda tree: free(trees.multiply(units, tree))
     balanced = lambda v: scaled(matvec(scaled(v)))
-    most = jnp.int32(min(100 + 20 * optax.tree.size(like), 2**28))
+    most, b = jnp.int32(min(100 + 20 * optax.tree.size(side), 2**28)), scaled(side)
 
-    def solve(right_side: Tree) -> Tree:
-        b = scaled(right_side)
+    def refined(index: jax.Array, carry: tuple[Tree, ...]) -> tuple[Tree, ...]:
+        y, _, limit = carry
+        correction, turns = minres(balanced, optax.tree.sub(b, balanced(y)), users_eps**0.5, limit)
+        # Rounding has every eigenvector in it, and may take longer than the right side did.
+        limit = jnp.where(index == 0, jnp.minimum(1000 + 10 * turns, most), limit)
+        return optax.tree.add(y, correction), trees.max_abs(correction), limit
 
-        def refined(index: jax.Array, carry: tuple[Tree, ...]) -> tuple[Tree, ...]:
-            y, _, limit = carry
-            correction, turns = minres(balanced, optax.tree.sub(b, balanced(y)), limit)
-            # Rounding has every eigenvector in it, and may take longer than the right side did.
-            limit = jnp.where(index == 0, jnp.minimum(1000 + 10 * turns, most), limit)
-            return optax.tree.add(y, correction), trees.max_abs(correction), limit
-
-        y, error, _ = control.repeat(
-            _ROUNDS, refined, (optax.tree.zeros_like(b), trees.max_abs(b), most)
-        )
-        trusted = jnp.where(error <= _MOST_ERROR * trees.max_abs(y), jnp.ones_like(error), jnp.nan)
-        return scaled(optax.tree.scale(trusted, y))
-
+    first = optax.tree.zeros_like(b), trees.max_abs(b), most
+    y, error, _ = control.repeat(_ROUNDS, refined, first)
+    trusted = jnp.where(error <= _MOST_ERROR * trees.max_abs(y), jnp.ones_like(error), jnp.nan)
     curvature = lambda unit, norm: jnp.where(norm > 0, unit**-2, 0)
-    return SymmetricSolver(jax.tree.map(curvature, units, norms), solve, solve)
+    return Solution(scaled(optax.tree.scale(trusted, y)), jax.tree.map(curvature, units, norms))
 
 
-def solvers(matvec: Matvec, like: Tree) -> Callable[[Tree], SymmetricSolver]:
-    """From the variables that are active, to a solver for the rest."""
-    if optax.tree.size(like) > _FEW:
-        return functools.partial(_iterative, matvec, like)
-    return functools.partial(_direct, jacobians.on_unit_vectors(lambda v: ravel(matvec(v)), like))
+def solved(
+    times: Any, x: Tree, active: Tree, doubted: Tree, side: Tree, transposed: bool
+) -> Solution:
+    """With the matrix of `times(x, v)`, which is from `closure_converted`; in float64 if possible.
+
+    The `doubted` variables may be in a flat direction. If the matrix is singular, `transposed`
+    decides where NaN goes.
+    """
+    dtype, is_wide = trees.working_dtype(x), widening.is_possible(times.func.jaxpr)
+    users_eps = float(jnp.finfo(dtype).eps)
+
+    @jax.numpy_dtype_promotion("standard")
+    def work(times: Any, x: Tree, active: Tree, doubted: Tree, side: Tree) -> Solution:
+        x, side = trees.cast((x, side), np.dtype(float) if is_wide else dtype)
+        matvec = functools.partial(times, x)
+        if optax.tree.size(x) > _FEW:
+            return trees.cast(_iterative(matvec, users_eps, active, side), dtype)
+        return trees.cast(_direct(matvec, users_eps, transposed, active, doubted, side), dtype)
+
+    if is_wide:
+        return widening.in_float64(work, widening.widened(times), x, active, doubted, side)
+    return work(times, x, active, doubted, side)

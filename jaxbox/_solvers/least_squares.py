@@ -95,8 +95,7 @@ def least_squares(
 
     Returns:
         A `Result`, whose `value` is ½ Σ ρ(r²) and whose `num_grads` counts Jacobians and Hessian
-        products. Pass it to
-        `covariance` for standard errors.
+        products. Pass it to `covariance` for standard errors.
 
     Raises:
         ValueError: if the bounds leave no feasible point or do not fit the parameters, or an option

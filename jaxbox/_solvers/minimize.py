@@ -104,7 +104,8 @@ def minimize(
         key: if given, each call gets a fresh `key=` keyword, for noise or minibatches.
         tol: succeed once the `criticality`, a norm of the projected gradient, is this small. By
             default, succeed where a Newton step shows `x` to be a minimum to working precision.
-        max_steps: the most steps in this call. A step costs one gradient.
+        max_steps: the most steps in this call. A step costs one gradient. Those of Newton's
+            finish, and its Hessian products, count too.
         has_aux: whether `fun` returns `(value, aux)`.
         state: the `state` of an earlier result, to go on from there instead of from `x0`.
         history: the number of entries in which to record the run; True means 256.
@@ -113,17 +114,16 @@ def minimize(
             found from the start, the box and the gradients.
         value_and_grad: whether `fun` returns `(value, gradient)`, or with `has_aux`,
             `((value, aux), gradient)`.
-        callback: `callback(x, value, criticality)` gets the best point so far after each gradient,
+        callback: `callback(x, value, criticality)` gets the best point so far after each step,
             as NumPy arrays, also under `jit`. It stops the run by returning True.
-        jit: whether to compile the whole solve with the objective. With False, Python drives a step
-            that is compiled once for all objectives. A `grad_fn`, or a `fun` with
-            `value_and_grad`, is then called as it is, on NumPy arrays.
+        jit: whether to compile the whole solve with the objective. With False, the solver runs on
+            NumPy. A `grad_fn`, or a `fun` with `value_and_grad`, is then called as it is.
         constraints: a `Constraint`, one of SciPy's, or a list or dict of those. They need not hold
             at `x0`. The solver is then trust-region SQP, and takes no `method` or `key`.
 
     Returns:
-        A `Result`. Trust `x` if `success` is True, `undetermined` marks nothing, and you gave no
-        loose `tol`. A failure raises no exception: `message` says what happened and what to try.
+        A `Result`. Trust `x` if `success` is True, you gave no loose `tol`, and with `constraints`
+        nothing is `undetermined`. A failure raises no exception: `message` says what to try.
 
     Raises:
         ValueError: if the bounds leave no feasible point or do not fit the parameters, or an option

@@ -1,4 +1,4 @@
-"""A plain success is a minimum. Anything less is left, marked or reported."""
+"""A success is a minimum. Anything less is left or reported."""
 
 import jax
 import jax.numpy as jnp
@@ -105,11 +105,11 @@ def test_redundant_parameters_are_a_success_that_names_them(fit):
             assert result.num_grads < 200
 
 
-def test_a_run_to_infinity_ends_soon_and_is_no_plain_success(fit):
+def test_a_run_to_infinity_ends_soon_and_is_no_success(fit):
     for name, x0 in (("line", [1, 1, 1]), ("reciprocal", [1, 1])):
         result = fit(name, x0, lower=0)
         assert result.undetermined[0], result
-        assert result.status not in (Status.UNBOUNDED, Status.MAX_STEPS)
+        assert result.status == Status.FLAT, result
         assert result.num_grads < 3000
 
 
@@ -150,10 +150,10 @@ def test_a_constant_changes_nothing(dtype):
 
 
 @pytest.mark.long
-def test_separable_classes_and_a_pole_are_no_plain_success(dtype):
+def test_separable_classes_and_a_pole_are_no_success(dtype):
     starts = ([0, 0, 0], *np.random.default_rng(0).standard_normal((3, 3)))
     for result in (*(descend("separable", x0) for x0 in starts), descend("pole", [0, 0], upper=1)):
-        assert not result.success or result.undetermined.any(), result
+        assert not result.success, result
         assert result.num_grads < 3000
 
 
@@ -162,21 +162,10 @@ def test_an_inflection_is_left_and_every_gradient_is_counted_and_in_the_box(dtyp
     result = descend("inflection", [0, 0], lower=[-2, 0], upper=[2, 1e-3])
     assert_allclose(result.x[:2], [-0.75, 0], atol=1e-4)
     points = SPY.take_points()
-    assert len(points) == result.num_grads
+    # A Hessian is taken at one point, and counts as four products.
+    assert int(result.num_grads) - len(points) in (3, 6, 9, 12, 15, 18)
     assert (points[:, 1] >= 0).all()
     assert (points[:, 1] <= dtype(1e-3)).all()
-
-
-@pytest.mark.slow
-def test_a_probe_that_has_overflowed_never_shows_the_function_a_nan():
-    problem, args = in_a_box([1, 1], -2, 2), (SCALARS.number("inflection"), 0)
-    steps = jaxbox.minimize(SPY, *problem, args=args).num_steps
-    state = jaxbox.minimize(SPY, *problem, args=args, max_steps=steps - 1).state
-    assert state.test.phase != 0
-    test = state.test._replace(move=optax.tree.full_like(state.test.move, np.nan))
-    SPY.take_points()
-    jaxbox.minimize(SPY, *problem, args=args, state=state._replace(test=test))
-    assert np.isfinite(SPY.take_points()).all()
 
 
 def test_a_gradient_that_is_not_finite_is_named():
@@ -262,7 +251,7 @@ def test_each_lane_has_its_own_marks():
 
 
 @pytest.mark.long
-def test_the_test_has_one_copy_of_the_objective_and_linear_memory():
+def test_the_finish_has_few_copies_of_the_objective_and_linear_memory():
     fun = lambda x: jnp.sum(jnp.arctanh(x) ** 2)
     solve = jax.jit(lambda x: jaxbox.minimize(fun, x, -0.5, 0.5).x)
     traced = solve.trace(jax.ShapeDtypeStruct((100_000,), np.float32))
@@ -302,17 +291,14 @@ def test_a_long_excursion_does_not_spoil_the_test(dtype):
     assert_plain_success(result, regression.sum_of_squares * (1 + 1e-4), 0)
 
 
-@pytest.mark.long
-def test_the_test_is_whole_up_to_100_free_variables_and_says_when_it_is_not():
-    target = np.linspace(1, 2, 149, dtype=np.float32)
+@pytest.mark.parametrize("size", [150, 600])
+@pytest.mark.slow
+def test_a_redundancy_is_found_at_any_size(size):
+    target = np.linspace(1, 2, size - 1, dtype=np.float32)
     fun = lambda x: jnp.sum((x[1:].at[0].add(x[0]) - target) ** 2)
-    solve = lambda free: jaxbox.minimize(
-        fun, np.ones(150), 0, np.where(np.arange(150) < free, 9, 1)
-    )
-    whole, partial = solve(100), solve(101)
-    assert (whole.success, partial.success) == (True, True)
-    assert np.flatnonzero(whole.undetermined).tolist() == [0, 1]
-    assert ("partial" in whole.message, "partial" in partial.message) == (False, True)
+    result = jaxbox.minimize(fun, np.ones(size), 0, 9)
+    assert result.success
+    assert np.flatnonzero(result.undetermined).tolist() == [0, 1]
 
 
 def test_a_saddle_with_a_jacobian_of_full_rank_is_left(fit):
@@ -363,14 +349,16 @@ TAILS = Family(
 
 @pytest.mark.parametrize("solver", ["minimize", "least_squares"])
 @pytest.mark.long
-def test_a_tail_that_falls_to_zero_is_marked(dtype, solver):
+def test_a_tail_that_falls_to_zero_is_flat(dtype, solver):
     """There is no minimum, though the value underflows at a modest x."""
     fun = TAILS if solver == "least_squares" else lambda x, number: jnp.mean(TAILS(x, number))
     solve = jax.jit(lambda x0, number: getattr(jaxbox, solver)(fun, x0, args=(number,)))
     for number in range(4):
         for seed in range(8):
             start = seed % 4 * np.random.default_rng(seed).normal(size=3)
-            marks = solve(start.astype(dtype), number).undetermined
+            result = solve(start.astype(dtype), number)
+            assert result.status == Status.FLAT, (number, seed)
+            marks = result.undetermined
             assert marks[0] if number == TAILS.number("shared_weight") else marks.any(), seed
 
 

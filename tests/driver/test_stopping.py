@@ -36,8 +36,7 @@ def test_the_message_tells_the_limit_of_precision_from_being_stuck():
     assert result.status.tolist() == [Status.STALLED] * 2
     assert "as accurate as this precision allows" in result.message[0]
     assert "stuck away from a solution" in result.message[1]
-    assert result._replace(state=None).message == result.message
-    assert len(result) == 11
+    assert result.replace(state=None).message == result.message
     assert_allclose(result.x[0], ANSWER, rtol=1e-4)
     assert result.num_grads[0] < 60
 
@@ -165,19 +164,20 @@ def test_a_run_along_an_asymptote_ends_soon_after_its_value_settles(dtype):
     """The value nears 100 as x[2] grows, and never reaches it."""
     for x0 in 10 ** np.random.default_rng(0).uniform(-1, 1, (20, 3)):
         result = solve_trap("asymptote", x0, lower=1e-5)
-        assert result.success
+        assert (result.status, result.undetermined[2]) == (Status.FLAT, True)
         assert result.value < 100.001
         # The value settles near x[2] = 1e6 in float32, but only near 1e15 in float64.
         assert result.num_grads < (150 if dtype is np.float32 else 1000)
 
 
-@pytest.mark.parametrize("name", ["bowl", "asymptote"])
-def test_a_success_stays_one_however_often_it_is_resumed(name):
+@pytest.mark.parametrize(("name", "status"), [("bowl", Status.SUCCESS), ("asymptote", Status.FLAT)])
+def test_a_verdict_stays_however_often_the_run_is_resumed(name, status):
     for x0 in 10 ** np.random.default_rng(0).uniform(-1, 1, (20, 3)):
         first = again = solve_trap(name, x0, lower=1e-5)
         for _ in range(2):
             again = solve_trap(name, x0, lower=1e-5, state=again.state)
-            assert (again.success, again.num_steps) == (True, first.num_steps)
+            assert again.status == status
+            assert again.num_steps == first.num_steps or not again.success
 
 
 def test_newton_steps_carry_a_method_that_its_own_state_holds_on_a_slope():

@@ -16,7 +16,6 @@ _constrained = functools.partial(jaxbox.minimize, rosenbrock, constraints=_budge
 OTHERS = {
     "astr1b_auto": (_automatic, 5, "method"),
     "least_squares": (functools.partial(jaxbox.least_squares, jnp.sin), 5, "method"),
-    "large": (functools.partial(jaxbox.minimize, rosenbrock), 300, "test"),
     "sqp": (_constrained, 5, "method"),
     "kkt": (_constrained, 5, "test"),
 }

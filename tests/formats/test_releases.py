@@ -1,6 +1,7 @@
 """Files that each release wrote (see `write.py`) must load whole, and their runs go on."""
 
 import functools
+import itertools
 import pickle
 import subprocess
 import sys
@@ -9,6 +10,7 @@ from pathlib import Path
 
 import chex
 import flax.serialization
+import flax.traverse_util
 import jax
 import numpy as np
 import orbax.checkpoint
@@ -20,7 +22,7 @@ import jaxbox
 from tests.formats import cases
 from tests.helpers import flat
 
-RELEASES = ["format_1", "format_2", "format_3"]
+RELEASES = ["format_1", "format_2", "format_3", "format_4"]
 every_release = pytest.mark.parametrize("release", RELEASES, indirect=True)
 
 
@@ -34,6 +36,7 @@ def in_every_release(names, quick):
     return pytest.mark.parametrize(("name", "release"), pairs, indirect=["release"])
 
 
+train = jax.jit(cases.train, static_argnums=(0, 3))
 every_case = in_every_release(cases.CASES, quick=["chain"])
 
 
@@ -71,46 +74,88 @@ def assert_is_the_answer(x):
     assert_allclose(flat(x), expected, atol=0.02 if half else 2e-3)
 
 
-def assert_nothing_is_lost(raw, state):
-    """Every number of the file is in the state, but the working memory of rules that are gone."""
-    retired = ("overshoot", "last", "patience", "strikes", "lags")
-    leaves = jax.tree.leaves_with_path(raw)
-    kept = [leaf for path, leaf in leaves if not any(getattr(k, "key", 0) in retired for k in path)]
-    assert np.isin(flat(kept), flat(state)).all()
+# The working memory of rules and tests that are gone.
+RETIRED = {"overshoot", "last", "patience", "strikes", "lags", "motion", "tests", "retries"}
+RETIRED |= {"creeping_steps", "prediction", "void_tests", "failures", "futile_steps", "promise"}
+RETIRED_FROM = {
+    "linearisation": {"is_stationary", "newton", "decrement", "steepness", "null", "flat"},
+    "monitor": {"step_sizes"},
+}
 
 
-def assert_the_run_is_kept(raw, state):
+def fields_of(raw):
+    fields = flax.traverse_util.flatten_dict(raw)
+    is_kept = lambda path: not (
+        RETIRED.intersection(path)
+        or any(b in RETIRED_FROM.get(a, ()) for a, b in itertools.pairwise(path))
+        or (path[0] == "test" and ("test", "phase") in fields)
+    )
+    return {path: leaf for path, leaf in fields.items() if leaf is not None and is_kept(path)}
+
+
+def assert_nothing_is_lost(raw, state, release):
+    """Format 4 field by field. Earlier ones had other fields, so only their numbers are found."""
+    kept = fields_of(raw)
+    if release.name != "format_4":
+        assert np.isin(*(np.nan_to_num(flat(t)) for t in (list(kept.values()), state))).all()
+        return
+    found = flax.traverse_util.flatten_dict(flax.serialization.to_state_dict(state))
+    for path, leaf in kept.items():
+        assert_array_equal(found[path], leaf, strict=True, err_msg=str(path))
+
+
+def assert_the_run_is_kept(raw, state, release):
     """All but format 2's scratch space for its check, and its counts of when to make one."""
     kept = {name: field for name, field in raw.items() if name not in ("gains", "check")}
-    records = [raw["gains"][name] for name in ("peak", "record")] if "gains" in raw else []
-    assert_nothing_is_lost(*jax.tree.map(np.nan_to_num, ((kept, records), state)))
+    kept |= {name: raw["gains"][name] for name in ("peak", "record") if "gains" in raw}
+    assert_nothing_is_lost(kept, state, release)
 
 
-@in_every_release(cases.ENDINGS, quick=["fit", "in_a_test"])
-@pytest.mark.long
-def test_fits_and_ending_runs_go_on(name, release, files):
-    old, like = results(release)[name], jax.eval_shape(lambda: cases.end(name).state)
-    assert str(old).startswith("Result(")
-    states = [jaxbox.migrate_state(kind[name]["run"], like) for kind in files.values()]
-    chex.assert_trees_all_equal(*states)
-    assert_the_run_is_kept(files["flax"][name]["run"], states[0])
-    finished = cases.end(name, state=old.state)
-    assert finished.success
-    whole_hessian = old.x.size if 12 < old.x.size <= 100 else 0  # Format 3 took none of it.
-    assert old.num_steps <= finished.num_steps < old.num_steps + 40 + whole_hessian
-    assert_is_the_answer(finished.x)
-
-
-@every_case
-@pytest.mark.long
-def test_a_solve_resumes_from_every_kind_of_file(name, release, files):
-    old = results(release)[name]
-    like = jax.eval_shape(lambda: cases.solve(name, max_steps=0).state)
+def migrated_run(name, like, release, files):
     states = [jaxbox.migrate_state(kind[name]["run"], like) for kind in files.values()]
     chex.assert_trees_all_equal_shapes_and_dtypes(like, *states)
     chex.assert_trees_all_equal(*jax.tree.map(np.nan_to_num, states))
-    assert_the_run_is_kept(files["flax"][name]["run"], states[0])
+    assert_the_run_is_kept(files["flax"][name]["run"], states[0], release)
+    return states[0]
 
+
+@functools.cache
+def fresh(name):
+    solve = cases.end if name in cases.ENDINGS else cases.solve
+    return jax.eval_shape(lambda: solve(name, max_steps=0).state)
+
+
+@in_every_release([*cases.CASES, *cases.ENDINGS], quick=["chain", "fit"])
+def test_a_run_is_whole_in_every_kind_of_file(name, release, files):
+    assert str(results(release)[name]).startswith("Result(")
+    migrated_run(name, fresh(name), release, files)
+
+
+@in_every_release(["fit", "large_fit", "in_a_test", "finished", "in_a_test_300", "constrained"], [])
+def test_fits_and_ending_runs_go_on(name, release, files):
+    old = results(release)[name]
+    finished = cases.end(name, state=migrated_run(name, fresh(name), release, files))
+    assert finished.success
+    assert old.num_steps <= finished.num_steps < old.num_steps + 40
+    if name != "constrained":
+        assert_is_the_answer(finished.x)
+        return
+    root, image = cases.least_squares_form(old.x.size)
+    expected = scipy.optimize.minimize(
+        lambda x: np.sum((root @ x - image) ** 2),
+        np.zeros(old.x.size),
+        bounds=scipy.optimize.Bounds(cases.LOWER, cases.UPPER),
+        constraints=scipy.optimize.LinearConstraint(np.ones(old.x.size), cases.BUDGET),
+        tol=1e-12,
+    )
+    assert_allclose(finished.x, expected.x, atol=2e-3)
+
+
+@in_every_release(
+    ["full_matrix", "mixed_dtypes", "astr1b_lbfgs", "trinf", "chain", "automatic_rate"], []
+)
+def test_a_solve_resumes(name, release):
+    old = results(release)[name]
     paused, finished = (cases.solve(name, state=old.state, max_steps=n) for n in (0, 5000))
     chex.assert_trees_all_equal(paused.x, old.x)
     assert (paused.num_steps, paused.num_grads) == (cases.PAUSE, old.num_grads + 1)
@@ -118,15 +163,23 @@ def test_a_solve_resumes_from_every_kind_of_file(name, release, files):
     assert_is_the_answer(finished.x)
 
 
+@pytest.mark.parametrize("release", RELEASES[3:], indirect=True)
+def test_results_and_fits_show_what_they_showed(release):
+    compare = functools.partial(assert_array_equal, strict=True)
+    jax.tree.map(compare, cases.shown(results(release)), results(release)["shown"])
+    for name in ("marked", "search", "curve_fit", "likelihood_fit", "finished_constrained"):
+        assert "Converged" in str(results(release)[name])
+
+
 @every_case
-def test_a_loop_goes_on_from_every_kind_of_file(name, files):
+def test_a_loop_goes_on_from_every_kind_of_file(name, release, files):
     saved = files["pickle"][name]
     like = cases.optimiser_of(name).init(saved["params"])
     states = [jaxbox.migrate_state(kind[name]["optimiser"], like) for kind in files.values()]
     # A pickled state needs no call at all.
     chex.assert_trees_all_equal(saved["optimiser"], *states, strict=True)
-    assert_nothing_is_lost(files["flax"][name]["optimiser"], states[0])
-    assert_is_the_answer(cases.train(name, saved["params"], states[0], 1000)[0])
+    assert_nothing_is_lost(files["flax"][name]["optimiser"], states[0], release)
+    assert_is_the_answer(train(name, saved["params"], states[0], 1000)[0])
 
 
 def in_leaf_order(raw, rows=()):
@@ -183,8 +236,7 @@ results = pickle.load(open(sys.argv[1], "rb"))
 assert results["multistart"].best.message.startswith("Converged")
 assert results["status"].name == "STALLED"
 assert not any(results["astr1b"].undetermined["layers"])
-x, value, *_, history = results["chain"]
-num_steps, num_grads, criticality = history
+assert len(results["chain"].history.value) == len(results["chain"].history.criticality) == 8
 """
     command = [sys.executable, "-c", script, release / "results.pickle"]
     subprocess.run(command, check=True, cwd=release.parents[2])

@@ -1,3 +1,4 @@
+import dataclasses
 import inspect
 import re
 import subprocess
@@ -12,7 +13,7 @@ import jaxbox
 ROOT = Path(__file__).parents[2]
 CODE_BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 LONG, SLOW = pytest.mark.long, pytest.mark.slow
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.mark.parametrize(
@@ -68,7 +69,7 @@ def test_a_docstring_has_each_argument_the_result_and_an_example(name):
 def test_every_status_and_field_is_documented():
     for owner, names in [
         (jaxbox.Status, jaxbox.Status.__members__),
-        (jaxbox.Result, jaxbox.Result._fields),
+        (jaxbox.Result, [f.name for f in dataclasses.fields(jaxbox.Result) if f.name[0] != "_"]),
     ]:
         assert re.findall(r"^    (\w+):", inspect.getdoc(owner), re.MULTILINE) == list(names)
 

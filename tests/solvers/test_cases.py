@@ -129,7 +129,11 @@ def test_nan_region(dtype, name, given_gradient):
         assert_solved(solve(x0, 0, 2), 0.9, 0.03)
     for x0 in (1.5, np.nan):
         result = solve(x0, 0, 2)
-        assert result.status == Status.NON_FINITE
+        if result.success:  # A gradient that is given is finite there, and the finish gets out.
+            assert (name, given_gradient, x0) == ("nan_value", True, 1.5)
+            assert_solved(result, 0.9, 1e-6)
+        else:
+            assert result.status == Status.NON_FINITE
         assert 0 <= result.x <= 2
 
 

@@ -274,8 +274,10 @@ def test_bad_input(changes, message):
         least_squares(**{"residuals": jnp.sin, "x0": np.ones(3)} | changes)
 
 
-def test_squares_that_underflow_are_no_success_at_the_start():
+def test_squares_that_underflow_are_solved():
     solve = lambda unit, x0: jaxbox.least_squares(lambda x, y: x - y, x0, args=(np.float32(unit),))
     for unit in (1e-21, 1e-30):
-        assert not solve(3 * unit, np.float32(unit)).success
-        assert solve(unit, np.float32(unit)).success
+        for answer in (3 * unit, unit):
+            result = solve(answer, np.float32(unit))
+            assert result.success
+            assert_allclose(result.x, answer, rtol=1e-6)

@@ -103,12 +103,13 @@ def test_non_finite_gradient_leaves_the_last_good_point():
 
 
 @pytest.mark.parametrize("method", [jaxbox.quasi_newton, jaxbox.trinf])
-def test_a_wrong_gradient_stalls_at_the_start(method):
+def test_a_wrong_gradient_fails_and_loses_nothing(method):
     result = minimize(
         distance, [1.0, 1], None, None, grad_fn=lambda x: 2 - x, method=method, max_steps=3000
     )
     assert not result.success
-    assert_allclose(result.x, 1, atol=1e-5)
+    assert "gradient is right" in result.message
+    assert distance(result.x) <= distance(jnp.ones(2)) * (1 + 1e-5)
 
 
 @pytest.mark.long

@@ -46,6 +46,12 @@ def is_short(run: Run, trial: Trial, setting: Setting) -> jax.Array:
     return ((length <= limit) & is_meant) | (run.best.criticality == 0)
 
 
+def _recent(longest: jax.Array, new: jax.Array, old: jax.Array) -> jax.Array:
+    """A run that goes on after the finish forgets that it came from afar."""
+    longest, size = xp.maximum(longest, xp.abs(new - old)), xp.maximum(xp.abs(new), xp.abs(old))
+    return xp.where(size > 0, xp.minimum(longest, size), longest)
+
+
 @dataclasses.dataclass(frozen=True)
 class Handover(Ending):
     objective: Objective
@@ -102,9 +108,8 @@ class Handover(Ending):
     def _finished(self, run: Run, key: Key, origin: Packed, budget: jax.Array) -> Run:
         old, best = run.monitor, run.best
         # A method that takes every step may hold some variables still on purpose.
-        may_move = jax.tree.map(
-            lambda s: (s > 0) | isinstance(self.pace, Descent), old.longest_steps
-        )
+        moves = lambda step, new, old: (step > 0) | (new != old) | isinstance(self.pace, Descent)
+        may_move = jax.tree.map(moves, old.longest_steps, run.next_x, best.x)
         noise = values.clear_difference(run)
         start = Start(best.x, self.setting.box, origin, old.longest_steps, may_move, noise, budget)
         x, kind, marks, blur, cost = self.objective.finish(start, key_for(key, best.draw, GRADIENT))
@@ -118,23 +123,30 @@ class Handover(Ending):
             RUNNING,
             (kind == Kind.MINIMUM, Status.SUCCESS),
             (cost >= budget, Status.MAX_STEPS),
-            (kind == Kind.FLAT, Status.FLAT),
+            ((kind == Kind.FLAT) | ((kind == Kind.UNSETTLED) & is_stuck), Status.FLAT),
             ((kind == Kind.UNFINISHED) & (futile >= _MOST_CREEPING), Status.FLAT),
             ((kind == Kind.UNDEFINED) & is_stuck, Status.NON_FINITE),
             ((kind != Kind.UNFINISHED) & is_stuck, Status.STALLED),
         )
         has_marks = (outcome == Status.SUCCESS.value) | (outcome == Status.FLAT.value)
         flat = jax.tree.map(lambda marked: marked & has_marks, marks)
-        longer = lambda longest, new, old: xp.maximum(longest, xp.abs(new - old))
+        is_over = (outcome >= 0) & trees.every(jax.tree.map(xp.equal, x, best.x))
+        finding = old.finding._replace(
+            is_stationary=is_over & (outcome == Status.SUCCESS.value),
+            is_at_kink=kind == Kind.KINK,
+            flat=flat,
+            blur=blur,
+        )
+        status = xp.where(is_over, outcome, RUNNING)
         return run._replace(
-            next_x=x, status=xp.int32(RUNNING), num_grads=run.num_grads + cost, idleness=xp.int32(0)
+            next_x=x, status=status, num_grads=run.num_grads + cost, idleness=xp.int32(0)
         ).with_monitor(
-            longest_steps=jax.tree.map(longer, old.longest_steps, x, best.x),
+            longest_steps=jax.tree.map(_recent, old.longest_steps, x, best.x),
             quiet_steps=xp.int32(0),
             futile=futile,
             examined_value=xp.where(xp.isnan(best.objective), old.examined_value, best.objective),
-            outcome=outcome,
-            finding=old.finding._replace(is_at_kink=kind == Kind.KINK, flat=flat, blur=blur),
+            outcome=xp.where(is_over, UNDECIDED, outcome),
+            finding=finding,
         )
 
     def final(self, run: Run, x0: Packed) -> Run:

@@ -69,7 +69,7 @@ MESSAGES = {
     Status.FLAT: (
         "No minimum was found: the objective is flat along {}, which may be on a plateau, at a "
         "saddle point, on the way to infinity, or more than this precision can settle. Start "
-        "elsewhere, fix or bound what is named, or use float64."
+        "elsewhere, or fix or bound what is named. Check that any given gradient is right."
     ),
     Status.INFEASIBLE: (
         "No feasible point was found, and `x` is the least violating one. Check that the "
@@ -106,6 +106,10 @@ _REDUNDANT = (
     "Converged: `x` is a minimum, but one of many, since {} can move without changing the value. "
     "What is named is undetermined, by being redundant or unused."
 )
+_FLAT_WITHOUT_A_FINISH = (
+    "Converged, but the objective is flat along {}: undetermined, by being redundant, or on a "
+    "plateau. Fix or bound what is named, start elsewhere, or use float64."
+)
 _PARTIAL = "The test was partial, as the problem is large: it can miss a redundancy or a saddle."
 
 
@@ -121,7 +125,8 @@ def _outcome(result: Any, flat: str) -> str:
     if status == Status.FLAT:
         return MESSAGES[status].format(flat or "some direction")
     if flat and status == Status.SUCCESS:
-        return _REDUNDANT.format(flat)
+        has_finished = result._standing is None and result._blur is not None
+        return (_REDUNDANT if has_finished else _FLAT_WITHOUT_A_FINISH).format(flat)
     return (MESSAGES | _MESSAGES_IF_STATIONARY if result._stationary else MESSAGES)[status]
 
 

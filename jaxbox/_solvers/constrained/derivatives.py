@@ -16,8 +16,8 @@ from jaxbox._core import trees
 from jaxbox._core.packing import Packed, ravel
 from jaxbox._core.tracing import can_trace
 from jaxbox._core.types import Key
-from jaxbox._driver.derivatives import Outputs, differentiable
-from jaxbox._driver.reports.result import Result, is_sound
+from jaxbox._driver.derivatives import Outputs, Trust, differentiable
+from jaxbox._driver.reports.result import Result
 from jaxbox._solvers.constrained.objective import ConstrainedObjective
 
 Pair = tuple[Packed, jax.Array]
@@ -68,7 +68,7 @@ def with_derivatives(result: Result, objective: ConstrainedObjective, box: Box, 
         Lagrangian(objective, sides),
         Box((box.lower, -reach), (box.upper, reach)),
         key,
-        is_sound(result.status),
+        Trust.unexamined(result, slopes),
     )
     standing = standing._replace(multipliers=objective.constraints.form.tree(multipliers))
     return result.replace(x=x, value=value, grad=gradient, aux=aux, _standing=standing)

@@ -98,7 +98,7 @@ def _unpickled(function: bytes, *fields: Any) -> Model:
 class Fit(Estimate):
     """A fitted curve, as a pytree. It unpacks as `popt, pcov`, and prints as a report.
 
-    Trust `x` if `success` is True and `undetermined` marks nothing.
+    Trust `x` if `success` is True. Any parameters that `undetermined` marks are then redundant.
 
     Attributes:
         x: the parameters, in the form of `p0`, or as an array.

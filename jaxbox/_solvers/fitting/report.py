@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxbox._core.types import Tree
-from jaxbox._driver.reports.messages import Status
+from jaxbox._driver.reports.messages import MESSAGES, Status
 from jaxbox._solvers.fitting.data import COMPLAINTS, Fault
 from jaxbox._solvers.fitting.quality import REASONS
 
@@ -46,12 +46,13 @@ def outcome(fit: Any, out_of_steps: str | None = None) -> str:
     text = fit.result.replace(_flat=None).message
     if out_of_steps and fit.result.status == Status.MAX_STEPS:
         text = out_of_steps
-    if names := list(itertools.compress(fit._names, _flat(fit.undetermined))):
+    names = ", ".join(itertools.compress(fit._names, _flat(fit.undetermined)))
+    if fit.result.status == Status.FLAT:
+        return MESSAGES[Status.FLAT].format(f"undetermined {names or 'parameters'}")
+    if names:
         text = "Converged, but" if fit.success else f"{text} Also,"
-        text += (
-            f" the data leave {', '.join(names)} undetermined: redundant, without effect, or on "
-            "the way to infinity. Fix or bound what is named."
-        )
+        text += f" the data leave {names} undetermined: redundant or without effect."
+        text += " Fix or bound what is named."
     return text
 
 

@@ -1,0 +1,115 @@
+"""Raw origins and tiny values in float32 give the answer that NumPy finds in float64."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.special
+from numpy.testing import assert_allclose
+
+import jaxbox
+from benchmarks.problems import nist
+from jaxbox import Status
+
+
+def misses(w, design, target):
+    return design @ w - target
+
+
+def squares(w, design, target):
+    return jnp.mean(misses(w, design, target) ** 2)
+
+
+def regression(seed, size, origin):
+    """A trend and its square in a raw covariate, beside plain ones."""
+    rng = np.random.default_rng(seed)
+    design = rng.normal(size=(4 * size + 40, size))
+    target = design @ rng.normal(size=size) + design[:, 1] ** 2 + rng.normal(size=len(design))
+    covariate = np.round(origin + 12 * design[:, 1])
+    design[:, :3] = np.vander(covariate, 3, increasing=True)
+    return design.astype(np.float32), target.astype(np.float32)
+
+
+def least_squares_of(design, target):
+    design, target = design.astype(float), target.astype(float)
+    units = np.abs(design).max(0)
+    return np.linalg.lstsq(design / units, target)[0] / units
+
+
+@pytest.mark.parametrize(
+    ("solver", "size"),
+    [
+        ("minimize", 4),
+        pytest.param("least_squares", 4, marks=pytest.mark.long),
+        pytest.param("minimize", 120, marks=pytest.mark.slow),
+        pytest.param("minimize", 280, marks=pytest.mark.slow),
+    ],
+)
+def test_a_regression_does_not_depend_on_its_origin(solver, size):
+    fun = squares if solver == "minimize" else misses
+    for seed, origin in enumerate([0, 300, 1990, 1990]):
+        data = regression(seed, size, origin)
+        result = getattr(jaxbox, solver)(fun, np.zeros(size), args=data)
+        assert result.success, result
+        assert result.x.dtype == np.float32
+        assert not result.undetermined.any()
+        assert_allclose(result.x, least_squares_of(*data), rtol=2e-4, atol=1e-5)
+
+
+@pytest.mark.long
+def test_the_same_under_vmap_and_grad():
+    design, targets = regression(0, 4, 1990)[0], [regression(s, 4, 1990)[1] for s in range(3)]
+    slope = lambda target: jaxbox.minimize(squares, np.zeros(4), args=(design, target)).x[3]
+    slopes, derivatives = jax.jit(jax.vmap(jax.value_and_grad(slope)))(np.stack(targets))
+    assert_allclose(slopes, [least_squares_of(design, t)[3] for t in targets], rtol=1e-4)
+    by_target = [least_squares_of(design, unit)[3] for unit in np.eye(len(design))]
+    assert_allclose(derivatives, np.tile(by_target, (3, 1)), atol=1e-3 * np.abs(by_target).max())
+
+
+def test_a_tiny_objective_is_solved():
+    for height in (1e-20, 1e-30, 1e-36):
+        design, target = regression(0, 4, 0)
+        scale = np.float32(height**0.5)
+        result = jaxbox.minimize(squares, np.zeros(4), args=(design * scale, target * scale))
+        assert result.success, result
+        assert_allclose(result.x, least_squares_of(design, target), rtol=1e-4)
+
+
+@pytest.mark.long
+def test_a_position_is_as_near_as_its_dtype_holds():
+    ranges_from = lambda xp, p, masts: xp.sqrt(xp.sum((masts - p) ** 2, 1))
+    loss = lambda p, masts, ranges: jnp.sum((ranges_from(jnp, p, masts) - ranges) ** 2)
+    for rng in map(np.random.default_rng, range(8)):
+        place = np.array([-33.9, 151.2])
+        masts = np.float32(place + rng.uniform(-2e-3, 2e-3, (7, 2)))
+        ranges = np.float32(ranges_from(np, place, masts) + rng.normal(0, 2e-5, 7))
+        result = jaxbox.minimize(loss, masts.mean(0), args=(masts, ranges))
+        near = lambda q, m=masts, r=ranges, p=place: 1e3 * (ranges_from(np, p + q / 1e3, m) - r)
+        exact = place + scipy.optimize.least_squares(near, np.zeros(2)).x / 1e3
+        assert result.success
+        assert (np.abs(result.x - exact) <= np.spacing(np.abs(result.x))).all()
+
+
+@pytest.mark.long
+def test_a_full_set_of_dummies_is_a_marked_success_that_does_not_drift():
+    loss = lambda w, design, y: jnp.mean(jax.nn.softplus(design @ w) - y * (design @ w))
+    for rng in map(np.random.default_rng, range(8)):
+        design = np.c_[np.ones(300), np.eye(4)[rng.integers(0, 4, 300)], rng.normal(size=(300, 2))]
+        y = rng.uniform(size=300) < scipy.special.expit(design @ rng.normal(0, 0.5, 7))
+        result = jaxbox.minimize(loss, np.zeros(7), args=(np.float32(design), np.float32(y)))
+        assert result.success, result
+        assert result.undetermined.tolist() == [True] * 5 + [False] * 2
+        assert np.abs(result.x).max() < 20
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["BoxBOD", "MGH10"])
+def test_a_plateau_is_no_success(name):
+    fit, rng = nist.load(name), np.random.default_rng(0)
+    for spread in [0, *[0.3] * 10]:
+        start = fit.runs[0].x0 * np.exp(spread * rng.normal(size=fit.certified.size))
+        result = jaxbox.least_squares(fit.residuals, start)
+        if result.success:
+            assert 2 * result.value < 1.01 * fit.sum_of_squares, result
+        assert result.status != Status.FLAT or result.undetermined.any()
