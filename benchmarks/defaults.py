@@ -17,8 +17,8 @@ from benchmarks.problems import Problem, fits, nist, tuning
 DTYPES = (np.float64, np.float32)
 OUTCOMES = {
     (True, True): "right, says so",
-    (True, False): "right, doubted",
-    (False, True): "silent errors",
+    (True, False): "right, but fails",
+    (False, True): "wrong successes",
     (False, False): "wrong, says so",
 }
 # The decades by which each variable, and then the objective, is rescaled at most.
@@ -28,7 +28,6 @@ DECADES, RESCALINGS = {np.float64: (8, 12), np.float32: (4, 6)}, 3
 class End(NamedTuple):
     x: np.ndarray
     success: bool
-    """With no variable marked as undetermined."""
     gradients: int
 
 
@@ -43,8 +42,7 @@ def by_jaxbox(problem: Problem, units: np.ndarray, height: np.ndarray) -> End:
     box = (problem.lower * units, problem.upper * units)
     x0 = (problem.start * units).astype(units.dtype)
     result = jaxbox.minimize(rescaled, x0, *box, args=(units, height, problem.fun))
-    is_plain = bool(result.success) and not np.any(result.undetermined)
-    return End(np.asarray(result.x, float) / units, is_plain, int(result.num_grads))
+    return End(np.asarray(result.x, float) / units, bool(result.success), int(result.num_grads))
 
 
 def by_scipy(problem: Problem, units: np.ndarray, height: np.ndarray, **options: Any) -> End:

@@ -1,6 +1,7 @@
 """Does a run with no options end at a minimum, say so, and stop soon?"""
 
 import collections
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -60,11 +61,11 @@ def on_boxed() -> None:
         theirs = np.array(ends["L-BFGS-B"])[:, -1]
         for name, runs in ends.items():
             right, success, marked, gradients = np.array(runs).T
-            counts = (right & success, right & marked, ~right & success, ~right & success & ~marked)
+            counts = (right & success, right & success & marked, right & ~success, ~right & success)
             rows.append(
                 [half, name, *(np.sum(c & 1) for c in counts), geometric_mean(gradients / theirs)]
             )
-    header = ["right, says so", "of those, marked", "wrong successes", "of those, unmarked"]
+    header = ["right, says so", "of those, marked", "right, but fails", "wrong successes"]
     print_table(["of 49", "", *header, "gradients over L-BFGS-B's"], rows)
 
 
@@ -108,7 +109,8 @@ def _any_regression(x: jax.Array, number: jax.Array) -> jax.Array:
 
 def _kind_of_end(regression: nist.Regression, box: Any, x: np.ndarray) -> str:
     squares = float(regression.runs[0].fun(x))
-    is_close = np.allclose(x, regression.certified, rtol=1e-3, atol=0)
+    # Sorted, since the terms of a sum may come in any order.
+    is_close = np.allclose(np.sort(x), np.sort(regression.certified), rtol=1e-3, atol=0)
     if is_close or squares <= regression.sum_of_squares * (1 + 1e-4) + 1e-20:
         return "right"
     functions = (
@@ -124,7 +126,7 @@ def _kind_of_end(regression: nist.Regression, box: Any, x: np.ndarray) -> str:
 
 
 def on_nist() -> None:
-    """NIST's 54 runs, from starts moved by 10%."""
+    """NIST's 54 runs, twice each, from starts moved by 30%."""
     squares = lambda x, number: jnp.sum(_any_regression(x, number) ** 2)
     solvers = {"minimize": squares, "least_squares": _any_regression}
     kinds = [
@@ -135,22 +137,22 @@ def on_nist() -> None:
         ("wrong", False),
     ]
     rows, rng = [], np.random.default_rng(18)
-    for name, dtype in ((name, dtype) for name in solvers for dtype in (np.float64, np.float32)):
+    for name, dtype in itertools.product(solvers, (np.float64, np.float32)):
         solver, counts = getattr(jaxbox, name), collections.Counter[Any]()
         solve = jax.jit(lambda *a, s=solver, f=solvers[name]: s(f, *a[:3], args=a[3:]))
         for number, regression in enumerate(map(nist.load, nist.NAMES)):
-            for problem in regression.runs:
+            for problem in 2 * list(regression.runs):
                 size = problem.x0.size
-                vectors = problem.x0 * np.exp(0.1 * rng.standard_normal(size)), *problem[3:]
+                vectors = problem.x0 * np.exp(0.3 * rng.standard_normal(size)), *problem[3:]
                 with jax.enable_x64(dtype is np.float64):
                     end = solve(*(np.pad(v, (0, 9 - size)).astype(dtype) for v in vectors), number)
                 kind = _kind_of_end(regression, problem[3:], np.asarray(end.x, float)[:size])
-                doubted = not end.success or bool(np.any(end.undetermined))
+                doubted = not end.success
                 counts[kind, doubted and kind != "another minimum"] += 1
                 if (kind, doubted) != ("right", False):
                     print(f"{name}, {dtype.__name__}, {problem.name}: {kind}, doubted {doubted}")
         rows.append([name, dtype.__name__, *(counts[kind] for kind in kinds)])
-    header = ["right", "right, doubted", "another minimum", "wrong, says so", "wrong, no sign"]
+    header = ["right", "right, but fails", "another minimum", "wrong, says so", "wrong successes"]
     print_table(["", "", *header], rows)
 
 

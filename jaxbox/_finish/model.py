@@ -76,5 +76,8 @@ class LocalModel(Protocol):
 
     def weakness(self, spot: Spot, terrain: Terrain, free: Vector) -> tuple[Self, Weakness]: ...
 
+    def back_to_valley(self, trial: Spot, step: Vector) -> Vector | None:
+        """The Newton step from a `trial`, in the directions that are far steeper than `step`."""
+
     def holds_at(self, old: Spot, new: Spot, terrain: Terrain, lengths: Vector) -> jax.Array:
         """Whether it may still be used at the `new` spot."""

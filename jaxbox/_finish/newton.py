@@ -16,7 +16,7 @@ _SUFFICIENT = 0.1
 """The share of the decrease that the slope promises, which a step must bring (Armijo)."""
 SHORT = 1e-3
 """As a share of a variable's length, or of the Newton step."""
-_MOST_PINNINGS, _MOST_IDLE = 8, 3
+_MOST_PINNINGS, _MOST_IDLE, _MOST_BENDS = 8, 3, 2
 _LINEAR = 0.4, 0.95
 """The ratios of one step to the last with which Newton's method nears a singular minimum."""
 
@@ -52,7 +52,7 @@ class Course(NamedTuple):
     """Whether the last step was too small to matter. The verdict may still ask for more."""
     is_stuck: jax.Array
     is_fading: jax.Array
-    """Whether the least curvature has fallen while the step stayed as long."""
+    """Whether the value or the least curvature has fallen while the step stayed as long."""
     met_jump: jax.Array
     """Whether the gradient or the value jumped within the last step."""
     met_non_finite: jax.Array
@@ -143,6 +143,9 @@ class _LineSearch(NamedTuple):
     is_found: jax.Array
     met_jump: jax.Array
     met_non_finite: jax.Array
+    bend: Vector | None
+    """What the next trial adds to the step, to follow a curved valley."""
+    bends: jax.Array
 
 
 def _searched(
@@ -159,7 +162,8 @@ def _searched(
 
     def attempt(last: _LineSearch) -> _LineSearch:
         share, leaps = last.share, last.count < 0
-        new = terrain.at(terrain.moved(old.x, each.where(leaps, leap, share * step)))
+        move = each.where(leaps, leap, share * step)
+        new = terrain.at(terrain.moved(old.x, move if last.bend is None else move + last.bend))
         moved, is_defined = new.x - old.x, terrain.is_defined(new)
         before, after = ((moved * spot.gradient).only(moved != 0).sum() for spot in (old, new))
         by_slopes, by_values = rise(old, new)
@@ -177,19 +181,30 @@ def _searched(
         is_lost = (abs(shorter * step) <= terrain.eps * abs(old.x)).all()
         gives_up = ~leaps & (is_lost | is_faint) & (room >= share)
         jumps = (share < _CUT) & ((after > before / 2) | (by_values > level - before / SHORT))
+        # A trial that has left the floor of a valley is first brought back (Fletcher's correction).
+        bend, retries = course.model.back_to_valley(new, step), xp.bool(False)
+        if bend is not None:
+            size, is_spare = (roots * bend).norm(), (last.bends < _MOST_BENDS) & ~leaps & ~is_faint
+            retries = is_spare & (size**2 > by_values / 4) & (size < (roots * move).norm() / 4)
+            retries &= is_defined & (size > 0)
+            bend = (last.bend + bend).only(retries & leeway.may_move)
         return _LineSearch(
-            xp.where(gives_up, _MOST_TRIALS, last.count + 1),
+            xp.where(retries, last.count, xp.where(gives_up, _MOST_TRIALS, last.count + 1)),
             last.trials + 1,
-            xp.where(is_found, share, shorter),
+            xp.where(is_found | retries, share, shorter),
             trees.select(is_found, new, old),
             is_found,
             jumps | (is_found & last.met_jump),
             last.met_non_finite | ~is_defined,
+            bend,
+            trees.masked(retries, last.bends + 1),
         )
 
     no, is_null = xp.bool(False), (old.x + step == old.x).all() & (course.turns > 0)
     count = xp.where(is_null, _MOST_TRIALS, count)
-    first = _LineSearch(count, course.trials, xp.ones_like(level), old, no, no, no)
+    bend = course.model.back_to_valley(old, step)
+    straight = None if bend is None else each.zeros_like(bend), xp.int32(0)
+    first = _LineSearch(count, course.trials, xp.ones_like(level), old, no, no, no, *straight)
     goes_on = lambda last: ~last.is_found & (last.count < _MOST_TRIALS)
     return control.while_loop(goes_on, attempt, first)
 
@@ -212,7 +227,10 @@ def turn(old: Course, terrain: Terrain, leeway: Leeway, share_of_rounding: Any) 
     variation = (course.model.roots * lengths).only(course.free).norm() ** 2
     strides = (length > SHORT) & (found.share > SHORT)
     strides &= -by_slopes > ROUNDINGS * terrain.users_eps * variation + terrain.users_tiny
-    gains = (-by_values > unseen) | strides
+    # Along a curved valley, gains that the user's precision cannot see still add up.
+    creeps = (-by_values > level) & (length > ROUNDINGS * terrain.users_eps) & terrain.is_wide
+    is_on_tail = (promise > _CUT * old.promise) & (promise < _LINEAR[1] * old.promise)
+    gains = (-by_values > unseen) | strides | (creeps & ~is_on_tail)
     shortens = found.is_found & (found.share > SHORT) & (length < _LINEAR[1] * course.shortest)
     lands = ((new.x != spot.x) & (terrain.gaps(new.x, step) == 0)).any() & (promise > level)
     idle = trees.masked(~(gains | shortens | lands | is_first), course.idle + 1)
@@ -222,10 +240,13 @@ def turn(old: Course, terrain: Terrain, leeway: Leeway, share_of_rounding: Any) 
     holds = (xp.abs(slope) <= _SUFFICIENT * promise) | is_exact | (promise <= terrain.eps * level)
     holds &= ~((ratios > _CUT) & (abs(step) > SHORT * abs(spot.x))).any()
     holds &= course.model.holds_at(spot, new, terrain, course.extents)
+    # A rough gradient contradicts any Hessian, over a step far too short to have changed that.
+    keeps_bounds = (free_at(new, terrain, course.model.roots) == course.free).all()
+    is_tiny = abs(step) <= terrain.eps**0.4 * each.minimum(abs(spot.x), course.extents)
+    holds |= is_tiny.all() & keeps_bounds & ~gains & (course.model.least_curvature > SHORT)
     is_stale = xp.where(found.is_found, ~holds, ~old.is_stale & (promise > level)) | is_first
     is_small = promise <= share_of_rounding * (course.level(terrain.users_eps) + terrain.users_tiny)
     is_small = is_exact | (is_small & (length <= terrain.users_eps**0.5))
-    keeps_bounds = (free_at(new, terrain, course.model.roots) == course.free).all()
     weakens = course.model.least_curvature < _LINEAR[1] ** 4 * old.model.least_curvature
     return course._replace(
         spot=new,
@@ -234,7 +255,7 @@ def turn(old: Course, terrain: Terrain, leeway: Leeway, share_of_rounding: Any) 
         idle=idle,
         is_stale=is_stale,
         seems_done=is_small & keeps_bounds & ~is_stale,
-        is_fading=weakens & (idle > 1),
+        is_fading=(weakens | creeps) & (idle > 1),
         is_stuck=(idle >= _MOST_IDLE) | (~found.is_found & ~is_stale),
         met_jump=found.met_jump,
         met_non_finite=found.met_non_finite,

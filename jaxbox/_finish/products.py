@@ -210,6 +210,9 @@ class HessianProducts(NamedTuple):
             least_curvature=xp.maximum(least, flatness), cost=self.cost + end.count
         ), found
 
+    def back_to_valley(self, trial: Spot, step: Vector) -> None:
+        """It would cost a whole solve."""
+
     def holds_at(self, old: Spot, new: Spot, terrain: Terrain, lengths: Vector) -> jax.Array:
         """Products are always taken at the newest point, so only the scaling can go out of date."""
         step = abs(new.x - old.x)

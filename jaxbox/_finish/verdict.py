@@ -70,7 +70,7 @@ def _probed(course: Course, terrain: Terrain, is_small: jax.Array) -> _Beyond:
     excess = (change - expected) * each.sign(step)
     fits = abs(excess) <= each.maximum(abs(expected), own) / 2 + roots * (roots * abs(lost)).sum()
     # Past a singular minimum the slope turns more steeply. So it does out of a valley to infinity.
-    is_bracketed = (excess > 0) & ((step * spot.x <= 0) | (abs(step) <= _BRACKET * abs(spot.x)))
+    is_bracketed = (excess > 0) & ((end * spot.x <= 0) | (abs(step) <= _BRACKET * abs(spot.x)))
     fades = (step * change).sum() < _BEYOND * course.promise / 2 - abs(image * lost).sum()
     fades |= course.is_fading
     shares = abs(step) / course.lengths
@@ -105,9 +105,9 @@ def _walked(
     root_of_value, direction = xp.sqrt(size_of_value(old)), weakness.direction
     size = xp.maximum((roots * course.lengths).only(weakness.variables).norm(), root_of_value)
     towards = lambda place: (roots * roots * direction * (place - old.x)).sum()
-    nearest_zero = (
-        -(direction * old.x).sum() / (direction * direction).sum()
-    )  # In the user's units.
+    nearest_zero = -(direction * old.x).sum() / direction.norm() ** 2  # In the user's units.
+    is_pressed = ~course.free & (terrain.lower < terrain.upper)
+    is_pressed &= abs(old.gradient) * course.extents > _CLEARLY * course.level(terrain.users_eps)
     is_saddle = weakness.curvature < -weakness.flatness
     # The shortest trial is where a negative curvature would first show in the value.
     resolved = xp.sqrt(_CLEARLY * level / xp.maximum(-weakness.curvature, 0)) / size
@@ -145,6 +145,9 @@ def _walked(
         is_homogeneous = (
             xp.abs(turning.sum()) < _CLEARLY * ROUNDINGS * terrain.eps * abs(turning).sum()
         )
+        # A redundancy leaves the slopes of held variables as they are. If one turns, it can go on.
+        ratios = (new.gradient / old.gradient).only(is_pressed)
+        sways = (is_pressed & (abs(ratios - 1) > 1 / 2)).any() & is_level
         is_seen, tells = is_weak & is_defined, ~is_weak & is_defined & (step != 0)
         pushes, sides = new.gradient * step > 0, (step > 0, step < 0)
         is_blind = (xp.abs(by_values) > error) & ~(tells & (new.gradient != 0)).any()
@@ -152,9 +155,9 @@ def _walked(
             xp.where((last.count == _TRIALS - 1) & ~idle.any(), 2 * _TRIALS, last.count + 1),
             last.trials + 1,
             new,
-            is_defined & (by_values < -error),
+            is_defined & ((by_values < -error) | (sways & (ratios < -SHORT).any())),
             last.is_straight | (is_seen & (length > size / 4) & is_level),
-            last.rises | (is_seen & is_higher & ~is_homogeneous),
+            last.rises | (is_seen & ((is_higher & ~is_homogeneous) | sways)),
             tuple(a | (tells & pushes & b) for a, b in zip(last.pushed, sides, strict=True)),
             last.is_confined & (pushes | ~tells),
             last.has_effect | (tells & ((new.gradient != 0) | is_blind)),
@@ -169,12 +172,7 @@ def _walked(
 
 def examined(course: Course, terrain: Terrain, leeway: Leeway) -> tuple[Course, jax.Array, Vector]:
     """The course, sent on if there is more to gain; the `Kind` of its point; and the marks."""
-    spot, step, free, lengths = (
-        course.spot,
-        course.newton.step,
-        course.free,
-        course.lengths,
-    )
+    spot, step, free, lengths = course.spot, course.newton.step, course.free, course.lengths
     known_before = course.model.least_curvature
     model, weakness = course.model.weakness(spot, terrain, free)
     level = course.level(terrain.users_eps) + terrain.users_tiny

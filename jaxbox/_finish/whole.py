@@ -16,6 +16,7 @@ from jaxbox._linalg.spectrum import Spectrum
 
 _MARGIN, _WEAK = 30, 1e-3
 """The least curvature must be this many times the Hessian's change, or else over the second."""
+_STEEPER = 100
 
 
 class WholeHessian(NamedTuple):
@@ -142,6 +143,13 @@ class WholeHessian(NamedTuple):
         return new, Weakness(
             least, found.flatness, *map(spot.x.from_flat, vectors), xp.isfinite(least)
         )
+
+    def back_to_valley(self, trial: Spot, step: Vector) -> Vector:
+        found, image = self.spectrum, step.from_flat(product(self.matrix, step.flat))
+        along = xp.abs((step * image).sum()) / (step * self.roots).norm() ** 2
+        is_steep = found.curvatures > _STEEPER * xp.maximum(along, self.least_curvature)
+        distances = -found.slopes(trial.gradient.flat) / found.curvatures
+        return step.from_flat(found.move(trees.masked(is_steep, distances))).finite()
 
     def holds_at(self, old: Spot, new: Spot, terrain: Terrain, lengths: Vector) -> jax.Array:
         """By the secant. A weak curvature may be all due to the distance from a curved valley."""

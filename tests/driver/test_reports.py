@@ -26,7 +26,7 @@ def test_callback_and_history_follow_the_best_point(given_gradient):
     assert len(seen) == result.num_grads
     assert_array_equal(points[[0, -1]], [X0, result.x])
     assert_allclose(values, jax.vmap(rosenbrock)(points), rtol=1e-3, atol=1e-6)
-    _, _, recorded = result.history
+    recorded = result.history.criticality
     assert_array_equal(recorded[: len(seen)], criticalities)
     assert_allclose(result.history.value[: len(seen)], values, rtol=1e-3, atol=1e-6)
     assert np.isnan(result.history.value[len(seen) :]).all()

@@ -26,7 +26,7 @@ from jaxbox._finish.verdict import Kind
 _SHORT, _SHORTER_EACH_TIME = 1e-4, 30.0
 _LONG_RUN = 500
 """A run that creeps to infinity may progress at every step, so a long one is examined too."""
-_CLEAR_GAIN = 1e-3
+_CLEAR_GAIN = 1e-2
 _MOST_STUCK, _MOST_CREEPING, _MOST_KINKED = 2, 4, 6
 """The finishes in a row without a clear gain, or at kinks, after which the run ends."""
 
