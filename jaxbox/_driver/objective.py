@@ -75,8 +75,8 @@ class Objective:
     def is_bounded_below(self) -> bool:
         return False
 
-    @property
-    def has_jacobian(self) -> bool:
+    def has_jacobian(self, x: Packed) -> bool:
+        """Whether it is a sum of squares whose Jacobian may be formed."""
         return False
 
     def _is_noisy(self, function: Any, outputs: slice) -> bool:

@@ -5,13 +5,15 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from jaxbox._box.bounds import Box
-from jaxbox._core import tracing, widening
+from jaxbox._core import control, tracing, widening
 from jaxbox._core.packing import Packed, ravel
 from jaxbox._core.types import Key
 from jaxbox._finish.finish import Answer, Start, finished, has_whole_hessian
 from jaxbox._finish.terrain import Oracle
+from jaxbox._finish.verdict import Kind
 from jaxbox._linalg import jacobians
 
 
@@ -49,17 +51,17 @@ def _widest(*functions: Any) -> tuple[Oracle, bool]:
     return Oracle(*(widening.widened(f) if f and is_wide else f for f in functions)), is_wide
 
 
-def oracle_of(objective: Any, x: Packed, box: Box, key: Key) -> tuple[Oracle, bool]:
+def oracle_of(objective: Any, x: Packed, box: Box, key: Key, is_whole: bool) -> tuple[Oracle, bool]:
     """Also whether it takes and gives float64."""
     plain = untraced(objective, box, key)
     if None in objective.functions.programs:
         return plain, False
-    is_whole, curvature, jacobian = has_whole_hessian(objective.layout), None, None
+    curvature, jacobian = None, None
     gradient, jaxpr = tracing.closure_converted(plain.gradient, x)
     if not (tracing.calls_out(jaxpr) or tracing.hides_curvature(jaxpr)):
         form, examples = (hessian, (x,)) if is_whole else (_product, (x, x))
         curvature = _traced(functools.partial(form, objective, key), *examples)
-    if is_whole and objective.has_jacobian:
+    if is_whole and objective.has_jacobian(x):
         jacobian = _traced(lambda x: objective.factor(x, box), x)
     return _widest(gradient, curvature, jacobian)
 
@@ -74,7 +76,23 @@ def whole_oracle(objective: Any, x: Packed, box: Box, by_hessian: bool) -> tuple
     return _widest(*(f and tracing.closure_converted(f, x)[0] for f in plain))
 
 
-def finish(objective: Any, start: Start, key: Key) -> Answer:
-    oracle, is_wide = oracle_of(objective, start.x, start.box, key)
-    work = functools.partial(finished, objective.layout, is_wide, objective.has_exact_values)
+def _finish(objective: Any, start: Start, key: Key, is_whole: bool) -> Answer:
+    oracle, is_wide = oracle_of(objective, start.x, start.box, key, is_whole)
+    settings = objective.layout, is_whole, is_wide, objective.has_exact_values
+    work = functools.partial(finished, *settings)
     return widening.in_float64(work, oracle, start) if is_wide else work(oracle, start)
+
+
+def finish(objective: Any, start: Start, key: Key) -> Answer:
+    """Like its method, a fit of middling size forms its matrices once their products prove dearer."""
+    is_whole = has_whole_hessian(objective.layout)
+    if is_whole or not objective.has_jacobian(start.x):
+        return _finish(objective, start, key, is_whole)
+
+    def anew(first: Answer) -> Answer:
+        found = _finish(objective, start._replace(x=first.x), key, is_whole=True)
+        return found._replace(cost=first.cost + found.cost)
+
+    budget = jnp.minimum(start.budget, objective.layout.size)
+    first = _finish(objective, start._replace(budget=budget), key, is_whole=False)
+    return control.when(first.kind != Kind.MINIMUM, anew, first)

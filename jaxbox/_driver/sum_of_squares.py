@@ -62,9 +62,10 @@ class SumOfSquares(Objective):
 
     is_bounded_below = True
 
-    @property
-    def has_jacobian(self) -> bool:
-        return self.is_dense
+    def has_jacobian(self, x: Packed) -> bool:
+        if self.is_dense:
+            return self.layout.size < _NEVER_DENSE
+        return self.layout.size >= _NEVER_DENSE and self._forming_cost(x) is not None
 
     @property
     def loss(self) -> Loss:

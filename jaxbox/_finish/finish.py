@@ -51,12 +51,13 @@ class Answer(NamedTuple):
 
 
 @jax.numpy_dtype_promotion("standard")
-def finished(layout: Layout, is_wide: bool, has_values: bool, oracle: Oracle, start: Start) -> Answer:
+def finished(
+    layout: Layout, is_whole: bool, is_wide: bool, has_values: bool, oracle: Oracle, start: Start
+) -> Answer:
     terrain = Terrain.of(oracle, layout, start.box, is_wide, has_values)
     x, origin, longest = map(terrain.vector, (start.x, start.origin, start.longest))
     dtype = x.blocks[0].dtype
     leeway = Leeway(origin, longest, Vector.of(start.may_move), start.noise.astype(dtype))
-    is_whole = has_whole_hessian(layout)
     model = (WholeHessian if is_whole else HessianProducts).blank(x, terrain, start.budget)
 
     def may_go_on(course: Course) -> jax.Array:

@@ -16,6 +16,8 @@ _SUFFICIENT = 0.1
 """The share of the decrease that the slope promises, which a step must bring (Armijo)."""
 SHORT = 1e-3
 """As a share of a variable's length, or of the Newton step."""
+ROUGH = 1e-4
+"""The longest step that an uneven gradient, as of an adaptive solver, is taken to account for."""
 _MOST_PINNINGS, _MOST_IDLE, _MOST_BENDS = 8, 3, 2
 _LINEAR = 0.4, 0.95
 """The ratios of one step to the last with which Newton's method nears a singular minimum."""
@@ -68,6 +70,11 @@ class Course(NamedTuple):
     def extents(self) -> Vector:
         """The same without the origin, where the variable has moved."""
         return each.where(self.longest > 0, self.longest, self.lengths)
+
+    @property
+    def is_fine(self) -> jax.Array:
+        """Whether the step is no longer than `ROUGH`, whatever the origin."""
+        return (abs(self.newton.step) <= ROUGH * each.minimum(abs(self.spot.x), self.extents)).all()
 
     @property
     def cost(self) -> jax.Array:
@@ -156,6 +163,7 @@ def _searched(
     count = -(leap != step).any().astype(xp.int32)
     step, leap = step.only(leeway.may_move), leap.only(leeway.may_move)
     is_short = (abs(step) <= SHORT * course.lengths).all()
+    is_convex = (step * course.newton.image).sum() > course.promise / 2
     is_faint = is_short & (course.promise <= level)
     farthest = _FARTHEST * (roots * course.lengths).norm() / (roots * step).norm()
     room = terrain.room(old.x, step.only(course.free & (terrain.gaps(old.x, step) > 0)))
@@ -172,6 +180,9 @@ def _searched(
         is_level = by_values <= xp.where(flattens, xp.fmax(leeway.noise, level), level)
         is_lower = by_values < xp.minimum(_SUFFICIENT * before, 0) - level
         descends = ((by_slopes <= _SUFFICIENT * before) & (before < 0)) | (share == room)
+        if not terrain.has_values:  # Two slopes tell nothing of a step across a concave well.
+            is_sure = is_convex | (after <= 0)
+            is_lower, descends = is_lower & is_sure, descends & is_sure
         is_found = is_defined & (is_lower | (is_level & (descends | (is_faint & ~leaps))))
         is_found |= course.turns == 0
 
@@ -179,8 +190,9 @@ def _searched(
         shorter = xp.fmin(_CUT * share, farthest)
         shorter = xp.where(leaps, share, xp.where((shorter < room) & (room < share), room, shorter))
         is_lost = (abs(shorter * step) <= terrain.eps * abs(old.x)).all()
-        gives_up = ~leaps & (is_lost | is_faint) & (room >= share)
-        jumps = (share < _CUT) & ((after > before / 2) | (by_values > level - before / SHORT))
+        is_cliff = by_values > level - before / SHORT
+        gives_up = ~leaps & (is_lost | is_faint | (is_cliff & course.is_fine)) & (room >= share)
+        jumps = (share < _CUT) & ((after > before / 2) | is_cliff)
         # A trial that has left the floor of a valley is first brought back (Fletcher's correction).
         bend, retries = course.model.back_to_valley(new, step), xp.bool(False)
         if bend is not None:
@@ -228,10 +240,12 @@ def turn(old: Course, terrain: Terrain, leeway: Leeway, share_of_rounding: Any) 
     strides = (length > SHORT) & (found.share > SHORT)
     strides &= -by_slopes > ROUNDINGS * terrain.users_eps * variation + terrain.users_tiny
     # Along a curved valley, gains that the user's precision cannot see still add up.
-    creeps = (-by_values > level) & (length > ROUNDINGS * terrain.users_eps) & terrain.is_wide
+    falls = (-by_values > level) & (~course.is_fine | (-by_values < promise / SHORT))  # Not noise.
+    creeps = falls & (length > ROUNDINGS * terrain.users_eps) & terrain.is_wide
     is_on_tail = (promise > _CUT * old.promise) & (promise < _LINEAR[1] * old.promise)
-    gains = (-by_values > unseen) | strides | (creeps & ~is_on_tail)
+    gains = strides | (falls & (-by_values > unseen)) | (creeps & ~is_on_tail)
     shortens = found.is_found & (found.share > SHORT) & (length < _LINEAR[1] * course.shortest)
+    shortens &= (course.idle == 0) | ~course.is_fine | (length < _CUT**2 * course.shortest)
     lands = ((new.x != spot.x) & (terrain.gaps(new.x, step) == 0)).any() & (promise > level)
     idle = trees.masked(~(gains | shortens | lands | is_first), course.idle + 1)
 
@@ -242,9 +256,9 @@ def turn(old: Course, terrain: Terrain, leeway: Leeway, share_of_rounding: Any) 
     holds &= course.model.holds_at(spot, new, terrain, course.extents)
     # A rough gradient contradicts any Hessian, over a step far too short to have changed that.
     keeps_bounds = (free_at(new, terrain, course.model.roots) == course.free).all()
-    is_tiny = abs(step) <= terrain.eps**0.4 * each.minimum(abs(spot.x), course.extents)
-    holds |= is_tiny.all() & keeps_bounds & ~gains & (course.model.least_curvature > SHORT)
-    is_stale = xp.where(found.is_found, ~holds, ~old.is_stale & (promise > level)) | is_first
+    is_rough = course.is_fine & (idle > 0) & keeps_bounds & (course.model.least_curvature > SHORT)
+    is_stale = xp.where(found.is_found, ~holds, ~old.is_stale & (promise > level))
+    is_stale = (is_stale & ~is_rough) | is_first
     is_small = promise <= share_of_rounding * (course.level(terrain.users_eps) + terrain.users_tiny)
     is_small = is_exact | (is_small & (length <= terrain.users_eps**0.5))
     weakens = course.model.least_curvature < _LINEAR[1] ** 4 * old.model.least_curvature

@@ -14,13 +14,13 @@ from jaxbox._core import control, trees
 from jaxbox._core.arrays import xp
 from jaxbox._core.vectors import Vector, each
 from jaxbox._finish.model import Weakness
-from jaxbox._finish.newton import SHORT, Course, Leeway
+from jaxbox._finish.newton import ROUGH, SHORT, Course, Leeway
 from jaxbox._finish.terrain import ROUNDINGS, Spot, Terrain, rise, size_of_value, value_rounding
 
 _BEYOND = 100
 """In Newton steps: how far the Hessian must hold."""
-_BRACKET, _ROUGH_STEP, _ROUGHNESS = 1e-5, 1e-4, 0.03
-_TO_ZERO = (1, 0.97, 0.75)
+_BRACKET, _ROUGHNESS = 1e-5, 0.03
+_TO_ZERO = (1 - 1e-7, 0.97, 0.75)
 """Trials along a doubtful direction go these shares of the way to zero, where little saturates."""
 _FARTHEST, _NEAREST, _RUNGS = 3, 1e-4, 7
 """Others form a ladder between these multiples of the variables' lengths."""
@@ -48,6 +48,7 @@ def _probed(course: Course, terrain: Terrain, is_small: jax.Array) -> _Beyond:
     is_used = course.free & (roots > 0)
     # A variable that rests near zero may be lost in the rounding of far larger terms.
     is_faint = abs(step) + abs(spot.x) <= _BEYOND * terrain.eps * course.longest
+    is_faint |= abs(step) <= ROUNDINGS * terrain.eps * abs(spot.x)
     step, is_open = step.only(is_used), is_used & ~course.is_exact(terrain) & ~is_faint
     norm = lambda gradient: (gradient / roots).only(is_used).norm()
     multiples = xp.asarray(
@@ -75,8 +76,8 @@ def _probed(course: Course, terrain: Terrain, is_small: jax.Array) -> _Beyond:
     fades |= course.is_fading
     shares = abs(step) / course.lengths
     unsettled = ~(fits | is_bracketed) | (fades & (shares > SHORT * shares.max()))
-    is_rough &= (shares.max() <= _ROUGH_STEP) & (norm(change - expected) <= norm(expected) / 4)
-    return _Beyond(unsettled & is_open, is_rough, count)
+    is_rough &= (shares.max() <= ROUGH) & (norm(change - expected) <= norm(expected) / 4)
+    return _Beyond(unsettled & is_open & ~is_rough, is_rough, count)
 
 
 class _Trials(NamedTuple):
@@ -88,8 +89,9 @@ class _Trials(NamedTuple):
     is_lower: jax.Array
     is_straight: jax.Array
     """Whether a long trial along the weak direction was level."""
+    is_uneven: jax.Array
     rises: jax.Array
-    """Whether any was clearly not."""
+    """Whether any was not level; and whether any was clearly not."""
     pushed: tuple[Vector, Vector]
     """The variables without curvature whose slope led back from above, and from below."""
     is_confined: Vector
@@ -123,7 +125,7 @@ def _walked(
         is_weak, number = last.count < _TRIALS, last.count % _TRIALS // 2
         inward = each.where(old.x == 0, course.lengths * old.x.random(number), -old.x).only(idle)
         move = each.where(is_weak, distances[number] * direction, shares[number] * inward)
-        move = move.only(leeway.may_move) * xp.where(last.count % 2 == 0, 1, -1)
+        move = move * xp.where(last.count % 2 == 0, 1, -1)
         # A trial stays on its line, but off a saddle it bends at a bound.
         room = xp.where(is_weak & ~is_saddle, xp.minimum(terrain.room(old.x, move), 1), 1)
         new = terrain.at(terrain.moved(old.x, room * move))
@@ -157,6 +159,7 @@ def _walked(
             new,
             is_defined & ((by_values < -error) | (sways & (ratios < -SHORT).any())),
             last.is_straight | (is_seen & (length > size / 4) & is_level),
+            last.is_uneven | (is_weak & ~(is_defined & is_level)),
             last.rises | (is_seen & ((is_higher & ~is_homogeneous) | sways)),
             tuple(a | (tells & pushes & b) for a, b in zip(last.pushed, sides, strict=True)),
             last.is_confined & (pushes | ~tells),
@@ -165,7 +168,9 @@ def _walked(
 
     count = xp.where(weakness.variables.any(), 0, xp.where(idle.any(), _TRIALS, 2 * _TRIALS))
     walls, no = (old.x == terrain.upper, old.x == terrain.lower), xp.bool(False)
-    first = _Trials(count.astype(xp.int32), xp.int32(0), old, no, no, no, walls, idle, idle & no)
+    first = _Trials(
+        count.astype(xp.int32), xp.int32(0), old, no, no, no, no, walls, idle, idle & no
+    )
     goes_on = lambda last: (last.count < 2 * _TRIALS) & ~last.is_lower
     return control.while_loop(goes_on, attempt, first)
 
@@ -182,12 +187,14 @@ def examined(course: Course, terrain: Terrain, leeway: Leeway) -> tuple[Course, 
 
     # A redundancy is level throughout if it is straight, and has no slope if it is curved.
     has_drift = (abs(weakness.drift) > SHORT * lengths).any()
-    is_in_doubt = xp.where(walk.is_straight, walk.rises, has_drift)
+    is_in_doubt = xp.where(walk.is_straight, walk.rises, has_drift & walk.is_uneven)
     is_in_doubt |= (weakness.curvature < -_SADDLE) | ~weakness.is_known
     is_unused = ~walk.has_effect & (course.longest == 0) & (spot.gradient == 0)
     is_lost = idle & ~is_unused & ~(walk.pushed[0] & walk.pushed[1] & walk.is_confined)
     is_lost &= ~(walk.pushed[0] & walk.pushed[1] & (spot.x != 0))
-    doubted = probes.unsettled | is_lost | (weakness.variables & is_in_doubt)
+    is_barred = (walk.spot.x != spot.x) & ~leeway.may_move & walk.is_lower
+    doubted = probes.unsettled | is_lost | is_barred | (weakness.variables & is_in_doubt)
+    walk = walk._replace(is_lower=walk.is_lower & ~is_barred.any())
 
     is_solved = course.newton.residual**2 <= model.least_curvature * level
     is_settled = (is_small | probes.is_rough) & is_solved

@@ -25,7 +25,9 @@ class _Lanczos(NamedTuple):
     turns: jax.Array
 
 
-def minres(matvec: Matvec, right_side: Tree, tol: float, limit: jax.Array) -> tuple[Tree, jax.Array]:
+def minres(
+    matvec: Matvec, right_side: Tree, tol: float, limit: jax.Array
+) -> tuple[Tree, jax.Array]:
     """Paige and Saunders' method, to a relative residual of `tol`. Also the iterations that it took."""
     size, zeros = trees.norm(right_side), optax.tree.zeros_like(right_side)
     one, zero = jnp.ones_like(size), jnp.zeros_like(size)

@@ -85,10 +85,12 @@ RETIRED_FROM = {
 
 def fields_of(raw):
     fields = flax.traverse_util.flatten_dict(raw)
-    is_kept = lambda path: not (
-        RETIRED.intersection(path)
-        or any(b in RETIRED_FROM.get(a, ()) for a, b in itertools.pairwise(path))
-        or (path[0] == "test" and ("test", "phase") in fields)
+    is_kept = lambda path: (
+        not (
+            RETIRED.intersection(path)
+            or any(b in RETIRED_FROM.get(a, ()) for a, b in itertools.pairwise(path))
+            or (path[0] == "test" and ("test", "phase") in fields)
+        )
     )
     return {path: leaf for path, leaf in fields.items() if leaf is not None and is_kept(path)}
 

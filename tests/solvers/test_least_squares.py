@@ -97,7 +97,8 @@ def test_linear_problems_of_every_rank(dtype, size):
         box = (lower.round(9) * units, upper * units)
         result = least_squares(linear, np.zeros(size), *box, args=(matrix / units, target))
         assert result.success, kind
-        assert result.num_grads < 60, kind
+        assert result.num_steps < 60, kind
+        assert result.num_grads < 60 + 4 * size, kind  # A Hessian is `size` products.
         assert_allclose(result.value, expected.cost, rtol=1e-5 if dtype is np.float32 else 1e-10)
 
 
@@ -111,7 +112,7 @@ def test_the_jacobian_is_formed_when_its_products_prove_dearer(x64):
         result = least_squares(linear, np.zeros(300), args=(matrix, matrix @ truth), max_steps=60)
         assert result.success
         assert_allclose(result.x, truth, atol=1e-6)
-        assert ("partial" in result.message) == (condition == 2)
+        assert (result.num_grads < 300) == (condition == 2)
 
 
 @pytest.mark.parametrize("size", [17, pytest.param(60, marks=pytest.mark.slow)])
@@ -124,7 +125,8 @@ def test_many_variables_keep_the_digits_that_a_cholesky_factor_loses(dtype, size
         matrix, truth = left * np.geomspace(1, 1 / condition, size) @ right, rng.normal(size=size)
         result = least_squares(linear, np.ones(size), args=(matrix, matrix @ truth))
         assert result.success
-        assert result.num_grads < 30
+        assert result.num_steps < 30
+        assert result.num_grads < 30 + 4 * size
         assert_allclose(result.x, truth, atol=2e-2)
 
 

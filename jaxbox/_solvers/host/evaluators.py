@@ -18,6 +18,7 @@ from jaxbox._core.types import Key, Tree
 from jaxbox._driver import oracles
 from jaxbox._driver.functions import Functions, UserFunctions, takes_key
 from jaxbox._driver.objective import Objective
+from jaxbox._finish.finish import has_whole_hessian
 from jaxbox._finish.terrain import Oracle
 from jaxbox._solvers.constrained import constraint
 from jaxbox._solvers.constrained.objective import Constraints
@@ -75,7 +76,9 @@ class Differentiated(Source):
         objective = self._objective
         if None in objective.functions.programs:
             return None
-        oracle, is_wide = oracles.oracle_of(objective, x, box, key)
+        oracle, is_wide = oracles.oracle_of(
+            objective, x, box, key, has_whole_hessian(objective.layout)
+        )
         form = joined([Form(objective.layout), objective.functions.form(2)])
 
         def compiled(name: str, traced: Any) -> Any:

@@ -13,7 +13,7 @@ from jaxbox._core.types import Key
 from jaxbox._driver import oracles
 from jaxbox._driver.objective import GRADIENT, Objective, key_for
 from jaxbox._driver.trial import Evaluation
-from jaxbox._finish.finish import Answer, Start, finished
+from jaxbox._finish.finish import Answer, Start, finished, has_whole_hessian
 from jaxbox._finish.terrain import Oracle
 from jaxbox._solvers.constrained.objective import with_constraints
 
@@ -83,4 +83,5 @@ class OnHost(Objective):
         with arrays.off_numpy():
             seen = self.source.oracle(start.x, start.box, key)
         oracle, is_wide = seen or (oracles.untraced(self, start.box, key), False)
-        return finished(self.layout, is_wide, self.has_exact_values, oracle, start)
+        is_whole = has_whole_hessian(self.layout)
+        return finished(self.layout, is_whole, is_wide, self.has_exact_values, oracle, start)
