@@ -14,6 +14,8 @@ flags = ["--xla_llvm_disable_expensive_passes", "--xla_cpu_parallel_codegen_spli
 if importlib.metadata.version("jaxlib").startswith("0.10."):
     # The same kernels by the older code generator, in a third of the time.
     flags.append("--xla_cpu_use_fusion_emitters=false")
+else:
+    flags.append("--xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters=true")
 os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")]).strip()
 gc.set_threshold(100_000)  # Tracing makes many objects and few cycles.
 

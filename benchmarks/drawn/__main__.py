@@ -32,7 +32,6 @@ def _solver(name: str) -> solvers.Solver:
 
 
 def _records(name: str, seed: int, count: int, verbose: bool) -> list[Record]:
-    """All solvers but `least_squares` get the same problems."""
     solve, records = _solver(name), []
     for size, dtype in itertools.product(SIZES[:2] if name in solvers.SLOW else SIZES, DTYPES):
         for number in range(round(count * SHARES[size])):

@@ -105,11 +105,6 @@ def _by_the_known_minimum(problem: Drawn, end: End, u: np.ndarray, rounding: np.
     is_saturated |= problem.traits["shape"] == "asymptote"
     if is_saturated and end.is_marked and not end.success:
         return ON_PLATEAU
-    start_and_end = np.stack([plain(problem.x0, data), u]) @ data.rotation.T
-    if data.tail_level == 1 and np.all(np.tanh(start_and_end[:, -1]) == 1) and end.is_marked:
-        # It began where the tail is exactly at its limit, so that every such point is a minimum.
-        if np.abs(start_and_end[1, :-1]).max() <= error + np.linalg.norm(rounding):
-            return RIGHT
     if problem.traits["shape"] != "asymptote" and np.abs(u).max() <= error + np.linalg.norm(
         rounding
     ):

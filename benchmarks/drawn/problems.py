@@ -38,6 +38,7 @@ TRAITS = {
 # Decades, for float32 and float64: of the variables' units, the objective's, and a shift.
 _UNITS, _HEIGHT, _SHIFT = {4: 3, 8: 8}, {4: 6, 8: 12}, {4: 3, 8: 6}
 _RAW_ORIGIN = {4: 4.5, 8: 10}
+NEAR_ZERO = "plain", "zero", "some zeros"
 KNOWN_SHAPES = "ill-conditioned", "plateau", "asymptote"
 """A restart cannot judge these, so they are drawn with one minimum, which no bound holds."""
 # The curvature across a saddle's ridge is minus half of this.
@@ -157,7 +158,7 @@ def draw(rng: np.random.Generator, size: int, dtype: Any, **given: str) -> Drawn
         traits["box"] = "none" if shape == "asymptote" else str(rng.choice(["none", "far off"]))
         traits["family"] = str(rng.choice(["quadratic", "quartic", "Huber"]))
     if shape == "plateau":  # From deep inside, no finite search can find a well far from zero.
-        traits["centre"] = str(rng.choice(["plain", "zero", "some zeros"]))
+        traits["centre"] = str(rng.choice(NEAR_ZERO))
     decades = rng.uniform(4, 12) if shape == "ill-conditioned" else rng.uniform(0, 2)
     weights = rng.permutation(np.geomspace(1, 10**-decades, size))
     weights[-1] = {"redundant": 0, "saddle": _SADDLE_WEIGHT}.get(shape, weights[-1])

@@ -12,7 +12,15 @@ import scipy.optimize
 
 import jaxbox
 from benchmarks.drawn.judge import End
-from benchmarks.drawn.problems import FAMILIES, TRAITS, Data, Drawn, coordinates, weighted
+from benchmarks.drawn.problems import (
+    FAMILIES,
+    NEAR_ZERO,
+    TRAITS,
+    Data,
+    Drawn,
+    coordinates,
+    weighted,
+)
 
 Solver = Callable[[Drawn], End]
 # Far below the default, so that a run which crawls does not take most of the time.
@@ -74,7 +82,13 @@ def _by_jaxbox(solve: Callable[..., jaxbox.Result], problem: Drawn) -> End:
 
 
 def traits_for(name: str, rng: np.random.Generator) -> dict[str, str]:
-    """Those that a solver needs: a sum of squares has no kinks."""
+    """Those that a solver needs: a sum of squares has no kinks.
+
+    Without values, a tail is the same as a redundancy unless a trial happens to land on its slope.
+    """
+    if name == "fun=None":
+        shape, centre = (str(rng.choice(kinds)) for kinds in (TRAITS["shape"], NEAR_ZERO))
+        return {"shape": shape} | ({"centre": centre} if shape == "asymptote" else {})
     shapes = [shape for shape in TRAITS["shape"] if shape != "kinks"]
     return {"shape": str(rng.choice(shapes))} if name == "least_squares" else {}
 

@@ -114,7 +114,7 @@ def has_plain_bodies(equation: JaxprEqn) -> bool:
 
 
 def carry_of(loop: JaxprEqn) -> tuple[str, int, int, int]:
-    """Its body's name, its first carried operand, their count, and the operands of its test alone."""
+    """Its body's name, its first carried operand, their count, and the operands of its test."""
     params = loop.params
     if loop.primitive is primitives.while_p:
         first = params["cond_nconsts"] + params["body_nconsts"]

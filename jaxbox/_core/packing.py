@@ -187,7 +187,7 @@ class Layout:
 
     @property
     def precision(self) -> float:
-        """A relative step that is as good as none. In float32, ε^⅔ would be far over the rounding."""
+        """A relative step that is as good as none. In float32, ε^⅔ is far over the rounding."""
         return min(self.coarsest_eps ** (2 / 3), max(30 * self.coarsest_eps, 1e-10))
 
     def rounded(self, packed: Packed) -> Packed:

@@ -97,8 +97,8 @@ class Vector:
     __or__, __ror__ = _both_ways(operator.or_)
     __lt__, __gt__ = _both_ways(operator.lt)
     __le__, __ge__ = _both_ways(operator.le)
-    __eq__, __ne__ = _lifted(operator.eq), _lifted(operator.ne)  # type: ignore[assignment]
-    __neg__, __abs__, __invert__ = map(_lifted, (operator.neg, operator.abs, operator.invert))
+    __eq__, __ne__ = _lifted(operator.eq), _lifted(operator.ne)
+    __neg__, __abs__, __invert__ = _lifted(operator.neg), _lifted(abs), _lifted(operator.invert)
 
 
 class _Each:

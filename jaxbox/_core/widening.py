@@ -27,6 +27,10 @@ def _wide(dtype: Any) -> Any:
     return np.dtype(np.float64) if jnp.issubdtype(dtype, jnp.floating) else dtype
 
 
+def _dtype_of(atom: Any, is_marked: bool) -> Any:
+    return _wide(atom.aval.dtype) if is_marked else atom.aval.dtype
+
+
 def _cast(value: Any, dtype: Any) -> Any:
     return value if jax.typeof(value).dtype == dtype else lax.convert_element_type(value, dtype)
 
@@ -54,7 +58,7 @@ def _body(closed: Any, inputs: Sequence[bool], outputs: Sequence[bool]) -> Any:
         found = zip(
             _evaluated(jaxpr, constants, values, inputs)[0], jaxpr.outvars, outputs, strict=True
         )
-        return [_cast(y, _wide(v.aval.dtype) if marked else v.aval.dtype) for y, v, marked in found]
+        return [_cast(y, _dtype_of(v, marked)) for y, v, marked in found]
 
     return internals.in_form_of(closed, jax.make_jaxpr(run)(*types))
 
@@ -101,10 +105,7 @@ def _applied(equation: JaxprEqn, values: list[Any], marks: list[bool]) -> tuple[
         params["branches"] = tuple(_body(b, marks[1:], outputs) for b in params["branches"])
     else:
         params, marks = {key: _setting(value) for key, value in params.items()}, [True] * len(marks)
-    dtypes = (
-        _wide(v.aval.dtype) if m else v.aval.dtype
-        for v, m in zip(equation.invars, marks, strict=True)
-    )
+    dtypes = map(_dtype_of, equation.invars, marks)
     return internals.bound(equation, list(map(_cast, values, dtypes)), params), outputs
 
 

@@ -46,7 +46,9 @@ class Loop:
             value = control.cond(wants_values, lambda: self._value_at(x), lambda: evaluation.value)
             evaluation = evaluation._replace(value=value, has_value=wants_values)
         if evaluation.is_noisy:  # A noisy value is no ground for refusing a point.
-            run = run._replace(noisy=xp.bool(True), ceiling=xp.finfo(run.ceiling.dtype).max)
+            run = run._replace(
+                noisy=xp.bool(True), ceiling=xp.asarray(xp.finfo(run.ceiling.dtype).max)
+            )
         elif self.is_guarded:
             at_start, ceiling = run.is_new & evaluation.has_value, run.ceiling
             ceiling = xp.where(at_start, ceiling_above(evaluation.value), ceiling)

@@ -84,7 +84,7 @@ def _finish(objective: Any, start: Start, key: Key, is_whole: bool) -> Answer:
 
 
 def finish(objective: Any, start: Start, key: Key) -> Answer:
-    """Like its method, a fit of middling size forms its matrices once their products prove dearer."""
+    """A fit of middling size forms its matrices, if their products prove dearer."""
     is_whole = has_whole_hessian(objective.layout)
     if is_whole or not objective.has_jacobian(start.x):
         return _finish(objective, start, key, is_whole)

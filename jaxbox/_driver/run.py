@@ -62,7 +62,7 @@ class Finding(NamedTuple):
     is_partial: Any = None
     """Whether SQP's probes saw only a part of the Hessian. None only in a pickle of format 3."""
     blur: Any = None
-    """How far the finish may have left each variable from the minimum. None in an earlier pickle."""
+    """How far the finish may have left each variable from the minimum. None in an old pickle."""
 
 
 class Headway(NamedTuple):
@@ -137,13 +137,13 @@ def _step_sizes(run: Run, setting: Setting) -> Packed:
 
 
 def magnitudes(run: Run, setting: Setting) -> Packed:
-    """What each variable's step is long or short against: |x|, or near zero a share of its steps."""
+    """What each variable's step is long or short against: |x|, or near 0 a share of its steps."""
     magnitude = lambda x, step: at_least(xp.abs(x), step * MAGNITUDE_PER_STEP)
     return jax.tree.map(magnitude, run.best.x, _step_sizes(run, setting))
 
 
 def widths(run: Run, setting: Setting) -> Packed:
-    """The same, but less for a variable far from zero that moves little, like a peak's position."""
+    """The same, but less for a variable far from zero that moves little, like a peak's place."""
     least = 2 * setting.layout.coarsest_eps ** (1 / 3)
     width = lambda size, step: at_most(size, at_least(step / MAGNITUDE_PER_STEP, least * size))
     return jax.tree.map(width, magnitudes(run, setting), _step_sizes(run, setting))

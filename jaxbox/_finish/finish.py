@@ -18,7 +18,7 @@ from jaxbox._finish.verdict import Kind
 from jaxbox._finish.whole import WholeHessian
 
 _MOST_FOR_A_WHOLE_HESSIAN = 255
-_MOST_TURNS, _LEAST_TURNS = 40, 4
+_MOST_TURNS, _LEAST_TURNS = 40, 6
 """The first few turns are taken whatever the budget, so that a run in short pieces still ends."""
 _SHARE_OF_ROUNDING = 1e-4
 """With the whole Hessian a further step costs one gradient, so the finish asks for more digits."""
@@ -84,5 +84,6 @@ def finished(
     course, kind, marks, _ = control.while_loop(goes_on, one_round, first)
     level = course.level(terrain.users_eps) + terrain.users_tiny
     blur = _BLUR * abs(course.newton.step) + (xp.sqrt(level) / course.model.roots).finite()
-    x, blur = (layout.rounded(trees.cast(v.tree, layout.dtype)) for v in (course.spot.x, blur))
-    return Answer(geometry.clip(x, start.box), kind, marks.tree, blur, course.cost)
+    narrow = lambda vector: layout.rounded(trees.cast(vector.tree, layout.dtype))
+    end = geometry.clip(narrow(course.spot.x), start.box)
+    return Answer(end, kind, marks.tree, narrow(blur), course.cost)

@@ -53,7 +53,7 @@ class Weakness(NamedTuple):
 
 
 class LocalModel(Protocol):
-    """A pytree. Each method that may evaluate the objective returns the model with its new `cost`."""
+    """A pytree. A method that may evaluate the objective returns the model with its new `cost`."""
 
     @property
     def roots(self) -> Vector:

@@ -8,7 +8,15 @@ from jaxbox._core import control, trees
 from jaxbox._core.arrays import xp
 from jaxbox._core.vectors import Vector, each
 from jaxbox._finish.model import LocalModel, NewtonStep, free_at
-from jaxbox._finish.terrain import ROUNDINGS, Spot, Terrain, rise, size_of_value, value_rounding
+from jaxbox._finish.terrain import (
+    ROUNDINGS,
+    Spot,
+    Terrain,
+    rise,
+    size_of_value,
+    slope_rounding,
+    value_rounding,
+)
 
 _CUT, _MOST_TRIALS, _FARTHEST = 0.25, 18, 10
 """A trial that fails is cut by this, and to `_FARTHEST` times the variables' lengths."""
@@ -85,7 +93,7 @@ class Course(NamedTuple):
         return value_rounding(self.spot, self.model.roots.only(self.free), eps)
 
     def is_exact(self, terrain: Terrain) -> Vector:
-        """The variables that the step leaves as they are. A minimum at 0 has no rounding of its own."""
+        """The variables that the step leaves as they are. At 0 there is no rounding to go by."""
         x, step = self.spot.x, self.newton.step
         is_zero = abs(x) + abs(step) <= terrain.eps**2 * self.longest
         return terrain.is_within_rounding(step, x) | is_zero
@@ -141,7 +149,7 @@ def _planned(course: Course, terrain: Terrain) -> Course:
 
 
 class _LineSearch(NamedTuple):
-    count: jax.Array
+    cuts: jax.Array
     """−1 before the leap, and `_MOST_TRIALS` once it gives up."""
     trials: jax.Array
     share: jax.Array
@@ -169,7 +177,7 @@ def _searched(
     room = terrain.room(old.x, step.only(course.free & (terrain.gaps(old.x, step) > 0)))
 
     def attempt(last: _LineSearch) -> _LineSearch:
-        share, leaps = last.share, last.count < 0
+        share, leaps = last.share, last.cuts < 0
         move = each.where(leaps, leap, share * step)
         new = terrain.at(terrain.moved(old.x, move if last.bend is None else move + last.bend))
         moved, is_defined = new.x - old.x, terrain.is_defined(new)
@@ -201,7 +209,7 @@ def _searched(
             retries &= is_defined & (size > 0)
             bend = (last.bend + bend).only(retries & leeway.may_move)
         return _LineSearch(
-            xp.where(retries, last.count, xp.where(gives_up, _MOST_TRIALS, last.count + 1)),
+            xp.where(retries, last.cuts, xp.where(gives_up, _MOST_TRIALS, last.cuts + 1)),
             last.trials + 1,
             xp.where(is_found | retries, share, shorter),
             trees.select(is_found, new, old),
@@ -217,7 +225,7 @@ def _searched(
     bend = course.model.back_to_valley(old, step)
     straight = None if bend is None else each.zeros_like(bend), xp.int32(0)
     first = _LineSearch(count, course.trials, xp.ones_like(level), old, no, no, no, *straight)
-    goes_on = lambda last: ~last.is_found & (last.count < _MOST_TRIALS)
+    goes_on = lambda last: ~last.is_found & (last.cuts < _MOST_TRIALS)
     return control.while_loop(goes_on, attempt, first)
 
 
@@ -250,8 +258,11 @@ def turn(old: Course, terrain: Terrain, leeway: Leeway, share_of_rounding: Any) 
     idle = trees.masked(~(gains | shortens | lands | is_first), course.idle + 1)
 
     # A step that has not removed its own slope, or has hardly shrunk, needs a newer Hessian.
+    is_noise = (
+        promise <= slope_rounding(spot, course.model.roots.only(course.free), terrain.eps) ** 2
+    )
     slope = (step * new.gradient).only(step != 0).sum()
-    holds = (xp.abs(slope) <= _SUFFICIENT * promise) | is_exact | (promise <= terrain.eps * level)
+    holds = (xp.abs(slope) <= _SUFFICIENT * promise) | is_exact | is_noise
     holds &= ~((ratios > _CUT) & (abs(step) > SHORT * abs(spot.x))).any()
     holds &= course.model.holds_at(spot, new, terrain, course.extents)
     # A rough gradient contradicts any Hessian, over a step far too short to have changed that.
@@ -260,7 +271,7 @@ def turn(old: Course, terrain: Terrain, leeway: Leeway, share_of_rounding: Any) 
     is_stale = xp.where(found.is_found, ~holds, ~old.is_stale & (promise > level))
     is_stale = (is_stale & ~is_rough) | is_first
     is_small = promise <= share_of_rounding * (course.level(terrain.users_eps) + terrain.users_tiny)
-    is_small = is_exact | (is_small & (length <= terrain.users_eps**0.5))
+    is_small = is_exact | ((is_small | is_noise) & (length <= terrain.users_eps**0.5))
     weakens = course.model.least_curvature < _LINEAR[1] ** 4 * old.model.least_curvature
     return course._replace(
         spot=new,

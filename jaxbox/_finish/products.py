@@ -41,7 +41,7 @@ class _Cg(NamedTuple):
     """That along the last direction."""
     least: jax.Array
     """The least curvature along any solution so far."""
-    count: jax.Array
+    spent: jax.Array
 
 
 class HessianProducts(NamedTuple):
@@ -145,11 +145,11 @@ class HessianProducts(NamedTuple):
                 square,
                 xp.where(is_kick, 1, curvature),
                 xp.fmin(last.least, along),
-                last.count + cost,
+                last.spent + cost,
             )
 
         is_open = lambda last: (
-            (last.curvature > flatness) & (last.count < self.limit) & goes_on(last)
+            (last.curvature > flatness) & (last.spent < self.limit) & goes_on(last)
         )
         return control.while_loop(is_open, iterate, first)
 
@@ -180,7 +180,7 @@ class HessianProducts(NamedTuple):
         image = size * (downhill - end.residual) * self.roots
         residual = trees.masked(end.curvature > flatness, size * xp.sqrt(end.square))
         found = NewtonStep(size * units * step, image, residual)
-        return self._replace(cost=self.cost + end.count), found
+        return self._replace(cost=self.cost + end.spent), found
 
     def weakness(
         self, spot: Spot, terrain: Terrain, free: Vector
@@ -207,7 +207,7 @@ class HessianProducts(NamedTuple):
             least, flatness, move, spectrum.takes_part(abs(direction)), drift, is_known
         )
         return self._replace(
-            least_curvature=xp.maximum(least, flatness), cost=self.cost + end.count
+            least_curvature=xp.maximum(least, flatness), cost=self.cost + end.spent
         ), found
 
     def back_to_valley(self, trial: Spot, step: Vector) -> None:

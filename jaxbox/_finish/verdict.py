@@ -15,12 +15,20 @@ from jaxbox._core.arrays import xp
 from jaxbox._core.vectors import Vector, each
 from jaxbox._finish.model import Weakness
 from jaxbox._finish.newton import ROUGH, SHORT, Course, Leeway
-from jaxbox._finish.terrain import ROUNDINGS, Spot, Terrain, rise, size_of_value, value_rounding
+from jaxbox._finish.terrain import (
+    ROUNDINGS,
+    Spot,
+    Terrain,
+    rise,
+    size_of_value,
+    slope_rounding,
+    value_rounding,
+)
 
 _BEYOND = 100
 """In Newton steps: how far the Hessian must hold."""
 _BRACKET, _ROUGHNESS = 1e-5, 0.03
-_TO_ZERO = (1 - 1e-7, 0.97, 0.75)
+_TO_ZERO = (1, 1 - 1e-7, 0.97, 0.75)
 """Trials along a doubtful direction go these shares of the way to zero, where little saturates."""
 _FARTHEST, _NEAREST, _RUNGS = 3, 1e-4, 7
 """Others form a ladder between these multiples of the variables' lengths."""
@@ -39,7 +47,7 @@ class _Beyond(NamedTuple):
     """The variables whose gradient did not change as the Hessian says."""
     is_rough: jax.Array
     """Whether the gradient is as uneven beside the point as at it. A kink is in one place."""
-    count: jax.Array
+    tried: jax.Array
 
 
 def _probed(course: Course, terrain: Terrain, is_small: jax.Array) -> _Beyond:
@@ -49,6 +57,8 @@ def _probed(course: Course, terrain: Terrain, is_small: jax.Array) -> _Beyond:
     # A variable that rests near zero may be lost in the rounding of far larger terms.
     is_faint = abs(step) + abs(spot.x) <= _BEYOND * terrain.eps * course.longest
     is_faint |= abs(step) <= ROUNDINGS * terrain.eps * abs(spot.x)
+    is_noise = roots * abs(step) <= slope_rounding(spot, roots.only(is_used), terrain.eps)
+    is_faint |= is_noise & (abs(spot.x) <= 2 * abs(step))
     step, is_open = step.only(is_used), is_used & ~course.is_exact(terrain) & ~is_faint
     norm = lambda gradient: (gradient / roots).only(is_used).norm()
     multiples = xp.asarray(
@@ -83,10 +93,11 @@ def _probed(course: Course, terrain: Terrain, is_small: jax.Array) -> _Beyond:
 class _Trials(NamedTuple):
     """What the trials along the doubtful directions have shown."""
 
-    count: jax.Array
+    tried: jax.Array
     trials: jax.Array
     spot: Spot
     is_lower: jax.Array
+    """Whether the `spot` is a better one to go on from."""
     is_straight: jax.Array
     """Whether a long trial along the weak direction was level."""
     is_uneven: jax.Array
@@ -122,10 +133,10 @@ def _walked(
     shares = xp.concatenate([shares, shares[-2:] / 2, ladder])
 
     def attempt(last: _Trials) -> _Trials:
-        is_weak, number = last.count < _TRIALS, last.count % _TRIALS // 2
+        is_weak, number = last.tried < _TRIALS, last.tried % _TRIALS // 2
         inward = each.where(old.x == 0, course.lengths * old.x.random(number), -old.x).only(idle)
         move = each.where(is_weak, distances[number] * direction, shares[number] * inward)
-        move = move * xp.where(last.count % 2 == 0, 1, -1)
+        move = move * xp.where(last.tried % 2 == 0, 1, -1)
         # A trial stays on its line, but off a saddle it bends at a bound.
         room = xp.where(is_weak & ~is_saddle, xp.minimum(terrain.room(old.x, move), 1), 1)
         new = terrain.at(terrain.moved(old.x, room * move))
@@ -150,14 +161,18 @@ def _walked(
         # A redundancy leaves the slopes of held variables as they are. If one turns, it can go on.
         ratios = (new.gradient / old.gradient).only(is_pressed)
         sways = (is_pressed & (abs(ratios - 1) > 1 / 2)).any() & is_level
+        # A run that has drifted along a level line goes back to where it joined that.
+        rest = (roots * (new.x - leeway.origin)).only(weakness.variables).norm()
+        returns = is_weak & (number == len(_TO_ZERO)) & is_level & (length > _CLEARLY * rest)
+        returns &= (abs(step) > abs(new.x)).any()
         is_seen, tells = is_weak & is_defined, ~is_weak & is_defined & (step != 0)
         pushes, sides = new.gradient * step > 0, (step > 0, step < 0)
         is_blind = (xp.abs(by_values) > error) & ~(tells & (new.gradient != 0)).any()
         return _Trials(
-            xp.where((last.count == _TRIALS - 1) & ~idle.any(), 2 * _TRIALS, last.count + 1),
+            xp.where((last.tried == _TRIALS - 1) & ~idle.any(), 2 * _TRIALS, last.tried + 1),
             last.trials + 1,
             new,
-            is_defined & ((by_values < -error) | (sways & (ratios < -SHORT).any())),
+            is_defined & ((by_values < -error) | returns | (sways & (ratios < -SHORT).any())),
             last.is_straight | (is_seen & (length > size / 4) & is_level),
             last.is_uneven | (is_weak & ~(is_defined & is_level)),
             last.rises | (is_seen & ((is_higher & ~is_homogeneous) | sways)),
@@ -171,7 +186,7 @@ def _walked(
     first = _Trials(
         count.astype(xp.int32), xp.int32(0), old, no, no, no, no, walls, idle, idle & no
     )
-    goes_on = lambda last: (last.count < 2 * _TRIALS) & ~last.is_lower
+    goes_on = lambda last: (last.tried < 2 * _TRIALS) & ~last.is_lower
     return control.while_loop(goes_on, attempt, first)
 
 
@@ -193,8 +208,9 @@ def examined(course: Course, terrain: Terrain, leeway: Leeway) -> tuple[Course, 
     is_lost = idle & ~is_unused & ~(walk.pushed[0] & walk.pushed[1] & walk.is_confined)
     is_lost &= ~(walk.pushed[0] & walk.pushed[1] & (spot.x != 0))
     is_barred = (walk.spot.x != spot.x) & ~leeway.may_move & walk.is_lower
-    doubted = probes.unsettled | is_lost | is_barred | (weakness.variables & is_in_doubt)
     walk = walk._replace(is_lower=walk.is_lower & ~is_barred.any())
+    is_barred |= ~leeway.may_move & (abs(step) > ROUNDINGS * terrain.users_eps * lengths)
+    doubted = probes.unsettled | is_lost | is_barred | (weakness.variables & is_in_doubt)
 
     is_solved = course.newton.residual**2 <= model.least_curvature * level
     is_settled = (is_small | probes.is_rough) & is_solved
@@ -213,7 +229,7 @@ def examined(course: Course, terrain: Terrain, leeway: Leeway) -> tuple[Course, 
     shares = abs(step) / lengths
     drifts = (shares > SHORT * shares.max()) & ~is_settled
     marks = weakness.variables | doubted | drifts | (idle & (is_unused | ~walk.is_confined))
-    course = course._replace(model=model, trials=course.trials + probes.count + walk.trials)
+    course = course._replace(model=model, trials=course.trials + probes.tried + walk.trials)
     course = trees.select(
         kind == Kind.UNFINISHED,
         course.sent_to(trees.select(walk.is_lower, walk.spot, spot)),

@@ -123,8 +123,8 @@ class WholeHessian(NamedTuple):
         found = (new := self._on(free, terrain)).spectrum
         distances = -found.slopes(spot.gradient.flat) / xp.abs(found.curvatures)
         step = found.move(trees.masked(~found.is_flat, distances))
-        vectors = map(spot.x.from_flat, (step, product(self.matrix, step)))
-        return new, NewtonStep(*vectors, xp.zeros_like(self.error))
+        step, image = map(spot.x.from_flat, (step, product(self.matrix, step)))
+        return new, NewtonStep(step, image, xp.zeros_like(self.error))
 
     def weakness(
         self, spot: Spot, terrain: Terrain, free: Vector
@@ -138,11 +138,21 @@ class WholeHessian(NamedTuple):
         shares = xp.max(xp.where(is_weak[None], xp.abs(found.directions), 0), axis=1)
         is_sloped = is_weak & (xp.abs(slopes) > 4 * terrain.eps * xp.sqrt(size_of_value(spot)))
         drift = -slopes / xp.maximum(xp.abs(found.curvatures), found.resolution)
-        vectors = direction, spectrum.takes_part(shares), found.move(trees.masked(is_sloped, drift))
         least = xp.min(found.curvatures)
-        return new, Weakness(
-            least, found.flatness, *map(spot.x.from_flat, vectors), xp.isfinite(least)
-        )
+
+        # Bounds that nothing presses on may bar the way off a saddle, or leave another.
+        signs = each.sign(spot.x - terrain.lower) - each.sign(terrain.upper - spot.x)
+        signs = -signs.only(free).flat
+        is_barred = xp.any(signs * direction > 0) & xp.any(signs * direction < 0)
+        is_barred &= least < -found.flatness
+        way, curvature = spectrum.lowest_in_cone(found, self.matrix, signs, is_barred)
+        direction = xp.where(is_barred & (curvature < 0), found.units * way, direction)
+        is_clear = curvature > _WEAK * xp.max(found.curvatures)
+        is_clear &= is_barred & (xp.sum(is_weak) == 1)
+        least, shares = xp.where(is_clear, curvature, least), trees.masked(~is_clear, shares)
+        parts = direction, spectrum.takes_part(shares), found.move(trees.masked(is_sloped, drift))
+        move, variables, drifts = map(spot.x.from_flat, parts)
+        return new, Weakness(least, found.flatness, move, variables, drifts, xp.isfinite(least))
 
     def back_to_valley(self, trial: Spot, step: Vector) -> Vector:
         found, image = self.spectrum, step.from_flat(product(self.matrix, step.flat))

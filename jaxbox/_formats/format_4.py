@@ -1,4 +1,4 @@
-"""The test that ended a run in formats 3 and 4, as their pickles name it. Its scratch is dropped."""
+"""The test that ended a run in formats 3 and 4, as their pickles name it. Migration drops it."""
 
 import collections
 from typing import Any

@@ -28,7 +28,7 @@ class _Lanczos(NamedTuple):
 def minres(
     matvec: Matvec, right_side: Tree, tol: float, limit: jax.Array
 ) -> tuple[Tree, jax.Array]:
-    """Paige and Saunders' method, to a relative residual of `tol`. Also the iterations that it took."""
+    """Paige and Saunders' method, to a relative residual of `tol`. Also its iterations."""
     size, zeros = trees.norm(right_side), optax.tree.zeros_like(right_side)
     one, zero = jnp.ones_like(size), jnp.zeros_like(size)
     over = lambda tree, by: optax.tree.scale(jnp.where(by > 0, 1 / by, 0), tree)

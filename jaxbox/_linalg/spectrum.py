@@ -8,7 +8,7 @@ from jaxbox._core import control, trees
 from jaxbox._core.arrays import lax, xp
 from jaxbox._linalg.factors import diagonal, product
 
-_SWEEPS = 10
+_SWEEPS, _CONE_TURNS = 10, 5000
 _COLLINEAR = 4
 """In the user's epsilons: columns that agree so closely differ only by the rounding of the data."""
 LEAST_SHARE = 1e-3
@@ -83,6 +83,30 @@ def of_hessian(matrix: jax.Array, units: jax.Array, error: Any, users_eps: float
     return Spectrum(units, curvatures, directions, *limits)
 
 
+def lowest_in_cone(
+    found: Spectrum, matrix: jax.Array, signs: jax.Array, wanted: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The direction of least curvature that has the `signs` which are not 0, and that curvature.
+
+    It is found if `wanted`, by projected power iteration from both ends of the lowest eigenvector.
+    """
+    curvatures, directions = found.curvatures, found.directions
+    matrix = _scaled(matrix, found.units)
+    lowest = lax.dynamic_index_in_dim(directions, lax.argmin(curvatures, 0, xp.int32), 1)
+
+    def lowered(_: jax.Array, ends: jax.Array) -> jax.Array:
+        ends = ends - product(matrix, ends) / xp.max(xp.sum(xp.abs(matrix), axis=0))
+        ends = xp.where(signs[:, None] * ends < 0, 0, ends)
+        return ends * lax.rsqrt(xp.sum(ends * ends, axis=0))[None]
+
+    turns = xp.where(wanted, _CONE_TURNS, 0).astype(xp.int32)
+    ends = control.repeat(turns, lowered, xp.concatenate([lowest, -lowest], axis=1))
+    first, second = xp.sum(ends * product(matrix, ends), axis=0)
+    return xp.where((first < second) | xp.isnan(second), ends[:, 0], ends[:, 1]), xp.fmin(
+        first, second
+    )
+
+
 def of_factor(factor: jax.Array, units: jax.Array, eps: float, users_eps: float) -> Spectrum:
     """That of JᵀJ from the R of J = QR, since JᵀJ itself has lost half of the digits."""
     is_used = units > 0
@@ -95,7 +119,7 @@ def of_factor(factor: jax.Array, units: jax.Array, eps: float, users_eps: float)
 
 
 def with_hessian(squares: Spectrum, matrix: jax.Array, error: Any) -> Spectrum:
-    """The spectrum of JᵀJ, plus as much of the residuals' own curvature as is clear of its `error`."""
+    """The spectrum of JᵀJ, plus what of the residuals' own curvature is clear of its `error`."""
     curvatures, directions = squares.curvatures, squares.directions
     rest = product(directions.T, product(_scaled(matrix, squares.units), directions))
     rest = rest - xp.diag(curvatures)

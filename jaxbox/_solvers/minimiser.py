@@ -51,7 +51,9 @@ class Minimiser(NamedTuple):
         method = self._transformation(box)
         return objective, method, box if self._plain_settings() else joined_box(method, x0, box)
 
-    ending = staticmethod(usual_ending)
+    @property
+    def ending(self) -> Any:
+        return usual_ending
 
     def with_derivatives(self, result: Result, objective: Objective, box: Box, key: Key) -> Result:
         return derivatives.in_a_box(result, objective, box, key)

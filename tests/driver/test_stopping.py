@@ -73,7 +73,7 @@ def test_a_rough_gradient_ends_the_run_at_its_roughness():
     for size, start in itertools.product((1e-9, 1e-7, 1e-5), np.linspace(1, 1.3, 16)):
         result = jaxbox.minimize(both, np.full(3, start), None, None, args=(size,))
         assert result.success
-        assert result.num_grads < 70
+        assert result.num_grads < 70 + 12  # The products of two Hessians by differences.
         assert_allclose(result.x, ANSWER, atol=30 * size)
 
 

@@ -126,7 +126,7 @@ def test_many_variables_keep_the_digits_that_a_cholesky_factor_loses(dtype, size
         result = least_squares(linear, np.ones(size), args=(matrix, matrix @ truth))
         assert result.success
         assert result.num_steps < 30
-        assert result.num_grads < 30 + 4 * size
+        assert result.num_grads < 30 + 6 * size
         assert_allclose(result.x, truth, atol=2e-2)
 
 

@@ -54,7 +54,7 @@ class Ending:
         return progress.recorded(run, trial, self.pace.progresses(run, trial, self.setting))
 
     def examined(self, run: Run, key: Key, origin: Packed, budget: jax.Array) -> Run:
-        """A run that was `DUE`, with another status. It began at `origin`, and has `budget` steps left."""
+        """A `DUE` run, with another status. It began at `origin`, and has `budget` steps left."""
         return run
 
     def revisited(self, run: Run, sample: Sample, evaluation: Evaluation) -> Sample:

@@ -32,7 +32,7 @@ _MOST_STUCK, _MOST_CREEPING, _MOST_KINKED = 2, 4, 6
 
 
 def is_short(run: Run, trial: Trial, setting: Setting) -> jax.Array:
-    """Whether the next step is. A Newton step costs less if the Hessian is whole, so it comes sooner."""
+    """Whether the next step is. With a whole Hessian the finish is cheaper, and comes sooner."""
     layout = setting.layout
     spacing = layout.coarsest_eps ** (1 / 3)
     limit = min(spacing, _SHORT) if has_whole_hessian(layout) else spacing * readings.SETTLED

@@ -35,7 +35,7 @@ class Readings(NamedTuple):
 def taken(
     run: Run, objective: Objective, setting: Setting, key: Key, moves: Any
 ) -> tuple[Run, Readings]:
-    """The run, noisy if a repeat shows that; and the readings, if it is or if `moves` are wanted."""
+    """The run, noisy if a repeat shows that; and the readings, if it is or `moves` are wanted."""
     best, (box, layout, _) = run.best, setting
     x, gradient, lower, upper = map(Vector.of, (best.x, best.gradient, *box))
     spacing = layout.coarsest_eps ** (1 / 3) * Vector.of(widths(run, setting))

@@ -9,7 +9,7 @@ import jax
 
 _flax: Any = None
 with contextlib.suppress(ImportError):
-    from flax import serialization as _flax  # type: ignore[no-redef]
+    from flax import serialization as _flax
 
 
 class Plain:

@@ -48,7 +48,7 @@ class Result(Plain):
         grad: the gradient at `x`.
         criticality: the norm of the projected gradient at `x`, which `tol` limits.
         status: a `Status`, as an integer array.
-        success: whether `x` is a local minimum, or with a `tol`, whether its criticality meets that.
+        success: whether `x` is a local minimum, or with a `tol`, whether that is met.
         num_steps: the method's steps, rejected trials included. Newton's finish counts as one.
         num_grads: the gradient evaluations made, and the finish's Hessian products.
         state: pass it to `minimize` to go on.

@@ -81,7 +81,7 @@ class PythonLoop:
             solver = Sqp(form)
         self.solver, bare = solver, OnHost(None, layout, False, None)  # type: ignore[arg-type]
         _, method, opened = solver.parts(bare, x0, opened)
-        runs_on_numpy = bool(getattr(method, "rule", None) and method.rule.runs_on_numpy)  # type: ignore[attr-defined]
+        runs_on_numpy = bool(getattr(method, "rule", None) and method.rule.runs_on_numpy)
         source: Source
         if given.grad_fn or given.is_joint:
             source = AsGiven(given, x0, key, wants_values=runs_on_numpy)

@@ -99,7 +99,7 @@ def _linearised(layout: Layout, functions: Functions, box: Box, x: Packed) -> An
 
 
 def linearisation(given: UserFunctions, x0: Tree, box: Box) -> tuple[Any, constraint.OutputForm]:
-    """Constraints that JAX differentiates, compiled by themselves; and the form of their outputs."""
+    """Constraints that JAX differentiates, compiled by themselves; and their outputs' form."""
     functions, layout = _on_device(given._replace(fun=None, grad_fn=None).traced(x0)), Layout.of(x0)
     call = Compiled(functools.partial(_linearised, layout), Form(layout), functions)
     with arrays.on_numpy():

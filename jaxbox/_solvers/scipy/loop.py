@@ -76,7 +76,7 @@ def solved(
     options, ending = Options(SharedBox.of(box), np.int32(_MOST_STEPS), tol=tol), None
     # Only a `tol` asks for more than the gradient can tell.
     source = _Source(objective, drops_rounding=tol is None or linearised is not None)
-    on_packed = linearised and (lambda x: linearised(_array(x)))
+    on_packed = linearised and (lambda packed: linearised(_array(packed)))
     on_host = OnHost(None, in_float64(Layout.of, x0), False, source, on_packed)  # type: ignore[arg-type]
     solve = in_float64(Solve, solver, on_host, options, x0)
 
@@ -86,7 +86,7 @@ def solved(
             old, run = run, turn(run)
             with arrays.off_numpy():
                 ending = watch(old, run)
-            run = stopped_if(np.bool(ending is not None), run)
+            run = stopped_if(arrays.xp.bool(ending is not None), run)
         return run
 
     with arrays.on_numpy():

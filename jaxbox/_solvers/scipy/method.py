@@ -69,7 +69,7 @@ class _Watch:
             if is_better:
                 self.pairs.add(former, best)
             met = self.limits.convergence(
-                former, best, self.box, is_better and was_full and not new.noisy
+                former, best, self.box, bool(is_better and was_full and not new.noisy)
             )
         spent = self.limits.exhaustion(
             int(new.num_steps), self.objective.num_values, self.rejections
