@@ -84,6 +84,7 @@ def finished(
     course, kind, marks, _ = control.while_loop(goes_on, one_round, first)
     level = course.level(terrain.users_eps) + terrain.users_tiny
     blur = _BLUR * abs(course.newton.step) + (xp.sqrt(level) / course.model.roots).finite()
+    blur += 4 * terrain.eps * course.longest
     narrow = lambda vector: layout.rounded(trees.cast(vector.tree, layout.dtype))
     end = geometry.clip(narrow(course.spot.x), start.box)
     return Answer(end, kind, marks.tree, narrow(blur), course.cost)

@@ -120,7 +120,8 @@ def _walked(
     towards = lambda place: (roots * roots * direction * (place - old.x)).sum()
     nearest_zero = -(direction * old.x).sum() / direction.norm() ** 2  # In the user's units.
     is_pressed = ~course.free & (terrain.lower < terrain.upper)
-    is_pressed &= abs(old.gradient) * course.extents > _CLEARLY * course.level(terrain.users_eps)
+    unseen = course.level(terrain.users_eps)
+    is_pressed &= abs(old.gradient) * course.extents > _CLEARLY * unseen
     is_saddle = weakness.curvature < -weakness.flatness
     # The shortest trial is where a negative curvature would first show in the value.
     resolved = xp.sqrt(_CLEARLY * level / xp.maximum(-weakness.curvature, 0)) / size
@@ -165,6 +166,7 @@ def _walked(
         rest = (roots * (new.x - leeway.origin)).only(weakness.variables).norm()
         returns = is_weak & (number == len(_TO_ZERO)) & is_level & (length > _CLEARLY * rest)
         returns &= (abs(step) > abs(new.x)).any()
+        is_better = returns | (sways & (ratios < -SHORT).any())
         is_seen, tells = is_weak & is_defined, ~is_weak & is_defined & (step != 0)
         pushes, sides = new.gradient * step > 0, (step > 0, step < 0)
         is_blind = (xp.abs(by_values) > error) & ~(tells & (new.gradient != 0)).any()
@@ -172,7 +174,7 @@ def _walked(
             xp.where((last.tried == _TRIALS - 1) & ~idle.any(), 2 * _TRIALS, last.tried + 1),
             last.trials + 1,
             new,
-            is_defined & ((by_values < -error) | returns | (sways & (ratios < -SHORT).any())),
+            is_defined & ((by_values < -error) | (is_better & (by_values <= unseen))),
             last.is_straight | (is_seen & (length > size / 4) & is_level),
             last.is_uneven | (is_weak & ~(is_defined & is_level)),
             last.rises | (is_seen & ((is_higher & ~is_homogeneous) | sways)),
@@ -196,7 +198,7 @@ def examined(course: Course, terrain: Terrain, leeway: Leeway) -> tuple[Course, 
     known_before = course.model.least_curvature
     model, weakness = course.model.weakness(spot, terrain, free)
     level = course.level(terrain.users_eps) + terrain.users_tiny
-    is_small = (course.promise <= level) | course.is_exact(terrain).all()
+    is_small = (course.promise <= level) | course.is_exact(terrain).all() | course.seems_done
     probes, idle = _probed(course, terrain, is_small), free & (model.roots == 0)
     walk = _walked(course, weakness, idle, terrain, leeway)
 

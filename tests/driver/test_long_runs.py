@@ -30,7 +30,13 @@ def assert_resumes_from_a_checkpoint(solve, total, folder):
             state = checkpointer.restore(folder / str(first), solve(0).state)
         resumed = solve(total - first, state=state)
         assert (resumed.num_steps, resumed.num_grads) == (total, whole.num_grads + 1)
-        same = lambda r: (r.x, r.value, r.state.next_x, r.history and r.history[2], r.status)
+        same = lambda r: (
+            r.x,
+            r.value,
+            r.state.next_x,
+            r.history and r.history.criticality,
+            r.status,
+        )
         chex.assert_trees_all_close(same(resumed), same(whole), rtol=1e-9, atol=1e-12)
 
 

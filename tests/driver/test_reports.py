@@ -23,7 +23,7 @@ def test_callback_and_history_follow_the_best_point(given_gradient):
     solve = functools.partial(jaxbox.minimize, rosenbrock, X0, grad_fn=grad_fn, history=True)
     result = solve(callback=lambda *report: seen.append(report))
     points, values, criticalities = map(np.array, zip(*seen, strict=True))
-    assert len(seen) == result.num_grads
+    assert len(seen) == result.num_steps + 1
     assert_array_equal(points[[0, -1]], [X0, result.x])
     assert_allclose(values, jax.vmap(rosenbrock)(points), rtol=1e-3, atol=1e-6)
     recorded = result.history.criticality

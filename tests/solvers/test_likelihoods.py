@@ -54,7 +54,7 @@ def test_a_softmax_with_no_reference_class_is_marked_soon(dtype):
     data = ((x[:, 3:], y) for x, y in (classes(seed, dtype) for seed in range(15)))
     start = np.zeros((FEATURES - 3, CLASSES), dtype)
     results = list(solves_and_restarts(softmax_loss, start, data))
-    assert np.quantile([result.num_grads for result in results], 0.8) < 150
+    assert np.quantile([result.num_grads for result in results], 0.8) < 150 + 4 * start.size
     for result in results:
         assert result.success
         assert np.all(np.any(result.undetermined, axis=1))

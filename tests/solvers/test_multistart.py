@@ -40,21 +40,23 @@ def test_best_is_the_lowest_lane_that_did_not_fail(chunk_size):
 
 
 @pytest.mark.long
-def test_a_success_beats_a_lower_failure_and_total_failure_is_reported():
+def test_a_lower_failure_beats_a_success_and_is_reported():
     top = np.roots([4, 0, -4, 0.25])[2]
     options = {"max_steps": 0, "tol": 1e-3}
-    assert jaxbox.multistart(tilted_wells, [[-1.0], [top]], -3, 3, **options).best.success
+    best, every = jaxbox.multistart(tilted_wells, [[-1.0], [top]], -3, 3, **options)
+    assert every.success.tolist() == [False, True]
+    assert (best.x, best.status) == (-1, jaxbox.Status.MAX_STEPS)
     best = jaxbox.multistart(tilted_wells, [[3.0], [-1.0]], -3, 3, **options).best
     assert best.status == jaxbox.Status.MAX_STEPS
     assert best.x == -1
 
 
 @pytest.mark.long
-def test_a_lane_that_ran_out_beats_a_lower_one_that_is_undefined():
+def test_the_lowest_lane_is_best_even_if_its_gradient_is_undefined():
     cusp = lambda x: jnp.sqrt(x @ x)
     best, every = jaxbox.multistart(cusp, [[0.0], [2.0]], -1, 3, max_steps=0)
-    assert every.status[0] == jaxbox.Status.NON_FINITE
-    assert best.status == jaxbox.Status.MAX_STEPS
+    assert every.status.tolist() == [jaxbox.Status.NON_FINITE, jaxbox.Status.MAX_STEPS]
+    assert (best.value, best.status) == (0, jaxbox.Status.NON_FINITE)
 
 
 @pytest.mark.long

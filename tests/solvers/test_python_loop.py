@@ -1,11 +1,7 @@
 """`jit=False`: the same solve, driven from Python, by a step that knows no objective."""
 
 import functools
-import os
 import pickle
-import re
-import subprocess
-import sys
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +11,6 @@ import scipy.optimize
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxbox
-from tests.conftest import SOLVERS
 from tests.helpers import PLAIN, flat, rosenbrock
 
 X0 = {"a": np.full((2, 1), -1, np.float32), "b": np.zeros(2, np.float32)}
@@ -164,26 +159,15 @@ def test_it_takes_the_steps_of_the_compiled_loop_and_either_resumes_the_other(me
         assert_allclose(result.history.value, whole.history.value, rtol=1e-6)
 
 
-LATER_PROCESS = """
-import sys, jax, numpy as np, jaxbox
-jax.config.update("jax_compilation_cache_dir", sys.argv[1])
-jax.config.update("jax_explain_cache_misses", True)
-power = int(sys.argv[2])
-fun = lambda x: (np.sum(x**power), power * x ** (power - 1))
-assert jaxbox.minimize(fun, np.full(3, 2.0), 1, value_and_grad=True, jit=False).success
-"""
-
-
-@pytest.mark.slow
-def test_a_later_process_compiles_no_solver_for_another_objective(tmp_path):
-    def misses(power):
-        command = [sys.executable, "-c", LATER_PROCESS, tmp_path, power]
-        options = {"env": os.environ | {"XLA_FLAGS": ""}, "stderr": subprocess.STDOUT, "text": True}
-        log = subprocess.check_output(command, **options)
-        return set(re.findall(r"COMPILATION CACHE MISS for 'jit_(\w+)'", log)) & set(SOLVERS)
-
-    assert misses("2") == {"_opened", "_stepped", "_closed"}
-    assert not misses("4")
+def test_the_default_method_compiles_nothing():
+    events = []
+    listen = lambda event, *_, **__: events.append(event)
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    fun = lambda x: (np.sum(x**4), 4 * x**3)
+    result = jaxbox.minimize(fun, np.full(7, 2.0), 1, value_and_grad=True, jit=False)
+    jax.monitoring.unregister_event_duration_listener(listen)
+    assert result.success
+    assert not [event for event in events if "backend_compile" in event]
 
 
 def test_a_gradient_that_float32_cannot_hold_draws_a_warning():

@@ -97,7 +97,7 @@ def test_each_minimum_is_listed_once_with_its_starts(search, decades):
 @pytest.mark.long
 def test_equal_values_are_one_minimum_only_if_it_is_flat_between_them(search):
     assert_allclose(np.sort(search("mirrored")[1][:, 0]), [-1, 1], 1e-3)
-    ring, _ = search("ring")  # Near its axes, some ends lack a mark and get rows of their own.
+    ring, _ = search("ring")
     assert ring.counts.max() > 0.8 * 1024
     assert len(search("rounded_zero", lower=-1, upper=3, within=(-1, 3))[1]) == 4
 
@@ -131,7 +131,7 @@ def test_more_rounds_are_never_worse_when_starts_run_out_of_steps():
     for key in map(jax.random.key, range(30)):
         values = [float(solve(key=key, rounds=rounds).best.value) for rounds in (1, 2, 3)]
         assert np.diff(values).max() < 1e-9  # At one minimum, a success is preferred.
-    assert "Raise `max_steps`" in repr(solve(key=jax.random.key(21), rounds=2)).split("best:")[0]
+    assert "Raise `max_steps`" in repr(solve(key=key, rounds=2, max_steps=3)).split("best:")[0]
 
 
 @pytest.mark.slow

@@ -26,7 +26,7 @@ from jaxbox._finish.verdict import Kind
 _SHORT, _SHORTER_EACH_TIME = 1e-4, 30.0
 _LONG_RUN = 500
 """A run that creeps to infinity may progress at every step, so a long one is examined too."""
-_CLEAR_GAIN = 1e-2
+_CLEAR_GAIN, _MOST_FINISHES = 1e-2, 20
 _MOST_STUCK, _MOST_CREEPING, _MOST_KINKED = 2, 4, 6
 """The finishes in a row without a clear gain, or at kinks, after which the run ends."""
 
@@ -119,12 +119,13 @@ class Handover(Ending):
             trees.masked(~gains | (old.finding.is_at_kink & (kind == Kind.KINK)), old.futile) + 1
         )
         is_stuck = futile >= xp.where(gains, _MOST_KINKED, _MOST_STUCK)
+        creeps = (futile >= _MOST_CREEPING) | (old.examinations >= _MOST_FINISHES)
         outcome = control.first_that_holds(
             RUNNING,
             (kind == Kind.MINIMUM, Status.SUCCESS),
             (cost >= budget, Status.MAX_STEPS),
             ((kind == Kind.FLAT) | ((kind == Kind.UNSETTLED) & is_stuck), Status.FLAT),
-            ((kind == Kind.UNFINISHED) & (futile >= _MOST_CREEPING), Status.FLAT),
+            ((kind == Kind.UNFINISHED) & creeps, Status.FLAT),
             ((kind == Kind.UNDEFINED) & is_stuck, Status.NON_FINITE),
             ((kind != Kind.UNFINISHED) & is_stuck, Status.STALLED),
         )
