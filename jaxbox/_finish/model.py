@@ -74,7 +74,8 @@ class LocalModel(Protocol):
 
     def newton(self, spot: Spot, terrain: Terrain, free: Vector) -> tuple[Self, NewtonStep]: ...
 
-    def weakness(self, spot: Spot, terrain: Terrain, free: Vector) -> tuple[Self, Weakness]: ...
+    def weakness(self, spot: Spot, terrain: Terrain, free: Vector) -> tuple[Self, Weakness]:
+        """For the model that `newton` returned for the same `free`."""
 
     def back_to_valley(self, trial: Spot, step: Vector) -> Vector | None:
         """The Newton step from a `trial`, in the directions that are far steeper than `step`."""

@@ -133,7 +133,8 @@ def _planned(course: Course, terrain: Terrain) -> Course:
 
     def solve(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         model, _, movable, count = carry
-        model, newton = model.newton(spot, terrain, movable)
+        new, newton = model.newton(spot, terrain, movable)
+        model = trees.select(count == 0, new, model._replace(cost=new.cost))
         leaves = (newton.step != 0) & (terrain.gaps(spot.x, newton.step) == 0)
         return model, newton, movable & ~leaves, xp.where(leaves.any(), count + 1, _MOST_PINNINGS)
 

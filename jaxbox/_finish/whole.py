@@ -129,7 +129,7 @@ class WholeHessian(NamedTuple):
     def weakness(
         self, spot: Spot, terrain: Terrain, free: Vector
     ) -> tuple["WholeHessian", Weakness]:
-        found = (new := self._on(free, terrain)).spectrum
+        found = self.spectrum
         is_weak, slopes = found.curvatures <= found.flatness, found.slopes(spot.gradient.flat)
         weights = trees.masked(is_weak, xp.maximum(-found.curvatures, found.flatness))
         weights = xp.where(slopes > 0, -weights, weights) / xp.max(weights)
@@ -152,7 +152,7 @@ class WholeHessian(NamedTuple):
         least, shares = xp.where(is_clear, curvature, least), trees.masked(~is_clear, shares)
         parts = direction, spectrum.takes_part(shares), found.move(trees.masked(is_sloped, drift))
         move, variables, drifts = map(spot.x.from_flat, parts)
-        return new, Weakness(least, found.flatness, move, variables, drifts, xp.isfinite(least))
+        return self, Weakness(least, found.flatness, move, variables, drifts, xp.isfinite(least))
 
     def back_to_valley(self, trial: Spot, step: Vector) -> Vector:
         found, image = self.spectrum, step.from_flat(product(self.matrix, step.flat))
