@@ -1,8 +1,7 @@
 """What each rule of `quasi_newton` earns: the same runs with that rule taken out.
 
-Problems are padded with fixed variables and stepped from Python, so that a variant compiles the
-method three times and not once a problem. They are the odd-numbered ones of each set,
-and the small real fits that start from 0.
+They run on NumPy, so that a variant compiles nothing. The problems are the odd-numbered ones of
+each set, and the small real fits that start from 0.
 """
 
 import functools
@@ -11,24 +10,21 @@ from typing import Any
 from unittest import mock
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxbox._solvers.scipy.stepping import Float64Stepping
 
+import jaxbox
 from benchmarks.common import geometric_mean, print_table, run_sections
 from benchmarks.headline.oscillation import bumpy
 from benchmarks.problems import Problem, active, cutest, fits, nist, tuning
-from jaxbox._box.bounds import Box
-from jaxbox._driver.trial import Evaluation
 from jaxbox._methods.quasi_newton import curvature
 
-SMALL, LARGE, LIMIT = 12, 1024, 600
+SMALL, LIMIT = 12, 600
 
 # rule: (what it is in `jaxbox._methods.quasi_newton`, and what stands in for it)
 RULES: dict[str, tuple[str, Any]] = {
     "own scales": ("scales.units_differ", lambda *_: False),
     "a common scale": ("scales.units_differ", lambda *_: True),
-    "scales from steep gradients": ("scales.implied", jnp.zeros_like),
+    "scales from steep gradients": ("scales.implied", np.zeros_like),
     "a short first step": ("radius.FIRST", 0.3),
     "scales that follow": ("scales.followed", lambda scales, *_: scales),
     "growth by linearity": ("radius.growth", lambda secant: 2.0),
@@ -41,7 +37,7 @@ RULES: dict[str, tuple[str, Any]] = {
     "activating near bounds": ("steps._ACTIVE_SHARE", 1e-12),
     "shortening before clipping": ("steps.before_clipping", lambda step, *_: step),
     "drawing in along the valley": ("steps.drawn_in", lambda step, *_: step),
-    "repeats and the fallback": ("safeguard.wants_repeat", lambda *_: jnp.bool(False)),
+    "repeats and the fallback": ("safeguard.wants_repeat", lambda *_: np.False_),
 }
 
 Evaluate = Callable[[np.ndarray], tuple[Any, Any]]
@@ -49,7 +45,6 @@ Evaluate = Callable[[np.ndarray], tuple[Any, Any]]
 
 @functools.cache
 def compiled(fun: Callable[..., Any], size: int) -> Evaluate:
-    """Ahead of time, so that it outlives `jax.clear_caches`."""
     call = jax.jit(jax.value_and_grad(fun)).lower(np.zeros(size)).compile()
     return lambda x: tuple(map(np.asarray, call(x)))
 
@@ -58,22 +53,10 @@ def solve(
     problem: Problem, evaluate: Evaluate, tol: float | None, has_values: bool = True
 ) -> tuple[np.ndarray, float]:
     """The best point, and the gradients that a success took or else NaN."""
-    size = problem.x0.size
-    padded = lambda v: np.append(v, np.zeros((SMALL if size <= SMALL else LARGE) - size))
-
-    def point_at(x: np.ndarray) -> Evaluation:
-        value, gradient = evaluate(x[:size])
-        return Evaluation(x, padded(gradient), np.float64(value))
-
-    best = point = point_at(padded(problem.start))
-    run = Float64Stepping(point.x, Box(padded(problem.lower), padded(problem.upper)), tol, 10)
-    for count in range(1, LIMIT):
-        step = run.advance(point, np.zeros_like(point.x), noisy=not has_values)
-        best = point if step.is_best else best
-        if step.has_ended:
-            return best.x[:size], count if run.result().success else np.nan
-        point = point_at(run.next_x)
-    return best.x[:size], np.nan
+    fun, grad_fn = (evaluate, None) if has_values else (None, lambda x: evaluate(x)[1])
+    options = {"grad_fn": grad_fn, "value_and_grad": has_values, "tol": tol, "max_steps": LIMIT}
+    result = jaxbox.minimize(fun, problem.start, problem.lower, problem.upper, jit=False, **options)
+    return np.asarray(result.x), int(result.num_grads) if result.success else np.nan
 
 
 def moved(problems: list[Problem], copies: int, rng: Any) -> Iterator[tuple[Problem, Evaluate]]:
@@ -144,7 +127,6 @@ def on_rules() -> None:
     def rows() -> Iterator[list[Any]]:
         yield ["nothing", *map(cell, whole.values(), whole.values())]
         for rule, (name, stand_in) in RULES.items():
-            jax.clear_caches()
             with mock.patch(f"jaxbox._methods.quasi_newton.{name}", stand_in):
                 yield [rule, *map(cell, measure().values(), whole.values())]
 

@@ -290,6 +290,12 @@ def with_entries(array: jax.Array, index: Any, entries: Any) -> jax.Array:
     return copy
 
 
+def row(stack: jax.Array, index: jax.Array) -> jax.Array:
+    """`stack[index]`, which under `vmap` is a gather that explicitly sharded lanes refuse."""
+    is_chosen = xp.arange(len(stack), dtype=xp.int32) == index
+    return xp.sum(xp.where(is_chosen.reshape(-1, *[1] * (stack.ndim - 1)), stack, 0), axis=0)
+
+
 def set_row(rows: Tree, index: jax.Array, tree: Tree) -> Tree:
     return jax.tree.map(
         lambda stack, leaf: lax.dynamic_update_index_in_dim(stack, leaf, index, 0), rows, tree

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxbox._core import control, trees
-from jaxbox._core.arrays import lax, xp
+from jaxbox._core.arrays import xp
 from jaxbox._core.vectors import Vector, each
 from jaxbox._finish.terrain import Spot, Terrain
 
@@ -32,13 +32,13 @@ def column(spot: Spot, terrain: Terrain, index: jax.Array, first: jax.Array) -> 
     Both lie on one side, where a function that is symmetric cannot make them agree.
     """
     x, gradient, eps = spot.x.flat, spot.gradient.flat, terrain.eps
-    own = lambda vector: lax.dynamic_index_in_dim(vector, index, keepdims=False)
+    own = lambda vector: trees.row(vector, index)
     above, below = own((terrain.upper - spot.x).flat), own((spot.x - terrain.lower).flat)
     axis, goal = xp.arange(len(x)) == index, max(3 * eps ** (1 / 3), _AGREEMENT)
 
     def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         count, best, best_width, least = carry
-        width = first * xp.asarray(_WIDENINGS, x.dtype)[count]
+        width = first * trees.row(xp.asarray(_WIDENINGS, x.dtype), count)
         width = xp.minimum(
             xp.maximum(width, 4 * eps * xp.abs(own(x))), xp.maximum(above, below) / 2
         )

@@ -75,7 +75,7 @@ def finished(
             control.first_that_holds(Kind.UNFINISHED, (course.met_jump, Kind.KINK)),
             step > newton.SHORT * step.max(),
         )
-        examine = lambda _: verdict.examined(course, terrain, leeway)
+        examine = lambda found: verdict.examined(found[0], terrain, leeway)
         return *control.when(has_ended(course), examine, unexamined), 0 * share
 
     share = xp.asarray(_SHARE_OF_ROUNDING if is_whole else 1, dtype)

@@ -138,7 +138,7 @@ def _planned(course: Course, terrain: Terrain) -> Course:
         leaves = (newton.step != 0) & (terrain.gaps(spot.x, newton.step) == 0)
         return model, newton, movable & ~leaves, xp.where(leaves.any(), count + 1, _MOST_PINNINGS)
 
-    start = course.model, course.newton, free, xp.int32(0)
+    start = course.model, trees.zeros_like(course.newton), free, xp.int32(0)
     model, newton, *_ = control.while_loop(lambda carry: carry[3] < _MOST_PINNINGS, solve, start)
     # A held variable goes to its bound, and one with a slope but no curvature by its own length.
     reach = each.where(free, lengths.only(model.roots == 0), terrain.gaps(spot.x, downhill))

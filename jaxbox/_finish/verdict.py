@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxbox._core import control, trees
+from jaxbox._core import control, meshes, trees
 from jaxbox._core.arrays import xp
 from jaxbox._core.vectors import Vector, each
 from jaxbox._finish.model import Weakness
@@ -68,7 +68,7 @@ def _probed(course: Course, terrain: Terrain, is_small: jax.Array) -> _Beyond:
     def probe(index: jax.Array, found: tuple[Any, ...]) -> tuple[Any, ...]:
         """Each three make a second difference."""
         first, bend, is_rough = found
-        end = terrain.moved(spot.x, multiples[index] * step)
+        end = terrain.moved(spot.x, trees.row(multiples, index) * step)
         change = (terrain.at(end).gradient - spot.gradient).only(is_used)
         bend = each.where(index % 3 == 0, change, bend + xp.where(index % 3 == 1, -2, 1) * change)
         is_rough &= (index % 3 < 2) | (norm(bend) > _ROUGHNESS * norm(image))
@@ -127,7 +127,7 @@ def _walked(
     resolved = xp.sqrt(_CLEARLY * level / xp.maximum(-weakness.curvature, 0)) / size
     nearest = xp.fmin(xp.maximum(resolved, terrain.eps), _NEAREST)
     ladder = _FARTHEST * (nearest / _FARTHEST) ** xp.linspace(0, 1, _RUNGS, dtype=level.dtype)
-    shares = xp.asarray(_TO_ZERO, level.dtype)
+    shares = meshes.adopt(xp.asarray(_TO_ZERO, level.dtype))
     distances = xp.concatenate(
         [towards(0) * shares, xp.stack([towards(leeway.origin), nearest_zero]), size * ladder]
     )
@@ -136,7 +136,8 @@ def _walked(
     def attempt(last: _Trials) -> _Trials:
         is_weak, number = last.tried < _TRIALS, last.tried % _TRIALS // 2
         inward = each.where(old.x == 0, course.lengths * old.x.random(number), -old.x).only(idle)
-        move = each.where(is_weak, distances[number] * direction, shares[number] * inward)
+        distance, share = trees.row(distances, number), trees.row(shares, number)
+        move = each.where(is_weak, distance * direction, share * inward)
         move = move * xp.where(last.tried % 2 == 0, 1, -1)
         # A trial stays on its line, but off a saddle it bends at a bound.
         room = xp.where(is_weak & ~is_saddle, xp.minimum(terrain.room(old.x, move), 1), 1)

@@ -57,7 +57,7 @@ class WholeHessian(NamedTuple):
         def add_column(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             left, matrix, widths, cost = carry
             index = lax.argmax(left, 0, xp.int32)
-            found, width, count = differences.column(spot, terrain, index, first[index])
+            found, width, count = differences.column(spot, terrain, index, trees.row(first, index))
             left, matrix, widths = trees.set_row(
                 (left, matrix, widths), index, (xp.bool(False), found, width)
             )

@@ -92,7 +92,7 @@ def lowest_in_cone(
     """
     curvatures, directions = found.curvatures, found.directions
     matrix = _scaled(matrix, found.units)
-    lowest = lax.dynamic_index_in_dim(directions, lax.argmin(curvatures, 0, xp.int32), 1)
+    lowest = trees.row(directions.T, lax.argmin(curvatures, 0, xp.int32))[:, None]
 
     def lowered(_: jax.Array, ends: jax.Array) -> jax.Array:
         ends = ends - product(matrix, ends) / xp.max(xp.sum(xp.abs(matrix), axis=0))
@@ -102,9 +102,8 @@ def lowest_in_cone(
     turns = xp.where(wanted, _CONE_TURNS, 0).astype(xp.int32)
     ends = control.repeat(turns, lowered, xp.concatenate([lowest, -lowest], axis=1))
     first, second = xp.sum(ends * product(matrix, ends), axis=0)
-    return xp.where((first < second) | xp.isnan(second), ends[:, 0], ends[:, 1]), xp.fmin(
-        first, second
-    )
+    is_first = (first < second) | xp.isnan(second)
+    return xp.where(is_first, ends[:, 0], ends[:, 1]), xp.fmin(first, second)
 
 
 def of_factor(factor: jax.Array, units: jax.Array, eps: float, users_eps: float) -> Spectrum:

@@ -120,8 +120,8 @@ def test_no_derivative_exists_where_the_hessian_is_singular():
 
 @pytest.mark.long
 def test_a_solve_that_is_not_differentiated_pays_nothing():
-    fun = Spy(quadratic)
-    solve = lambda b: jaxbox.minimize(fun, np.zeros(3), -1, 1, args=(b,))
+    fun = Spy(quadratic)  # With a `tol`, so that there is no finish to take a Hessian either.
+    solve = lambda b: jaxbox.minimize(fun, np.zeros(3), -1, 1, args=(b,), tol=1e-3)
     result = solve(INPUTS[0])
     assert len(fun.take_points()) == result.num_grads
     has_factors = lambda function: "lapack" in jax.jit(function).lower(INPUTS[0]).as_text()

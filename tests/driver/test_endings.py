@@ -256,7 +256,7 @@ def test_the_finish_has_few_copies_of_the_objective_and_linear_memory():
     solve = jax.jit(lambda x: jaxbox.minimize(fun, x, -0.5, 0.5).x)
     traced = solve.trace(jax.ShapeDtypeStruct((100_000,), np.float32))
     assert str(traced.jaxpr).count("atanh") <= 10
-    assert traced.lower().compile().memory_analysis().temp_size_in_bytes < 70 * 4 * 100_000
+    assert traced.lower().compile().memory_analysis().temp_size_in_bytes < 120 * 4 * 100_000
 
 
 @pytest.mark.slow

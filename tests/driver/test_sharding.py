@@ -53,7 +53,9 @@ def fun(x, target):
 
 def solver(method):
     def solve(x0, lower, target):
-        return jaxbox.minimize(fun, x0, lower, 0.5, args=(target,), method=method, max_steps=10)
+        # The finish is the same after every method, so only the default one compiles it.
+        options = {"method": method, "tol": None if method is jaxbox.quasi_newton else 0}
+        return jaxbox.minimize(fun, x0, lower, 0.5, args=(target,), max_steps=10, **options)
 
     return solve
 
@@ -161,6 +163,18 @@ def test_starts(shard, size):
         tol=1e-14,
     )
     assert_allclose(best.value, expected.fun)
+
+
+@pytest.mark.parametrize("shard", ["explicit"], indirect=True)
+@pytest.mark.slow
+def test_sharded_lanes_of_fits_in_float32_finish_in_float64(shard):
+    years, slopes = np.arange(2000, 2020, dtype=np.float32), np.arange(1, 9, dtype=np.float32)
+    line = lambda p, slope: p[0] + p[1] * years - slope * (years - 2010)
+    solve = lambda slope: jaxbox.least_squares(line, np.zeros(2, np.float32), args=(slope,))
+    with jax.enable_x64(False):
+        result = jax.jit(jax.vmap(solve))(shard(slopes))
+    assert np.all(result.success)
+    assert_allclose(result.x, np.outer(slopes, [-2010, 1]), rtol=1e-6)
 
 
 @pytest.mark.parametrize("shard", ["auto"], indirect=True)

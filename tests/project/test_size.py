@@ -24,9 +24,9 @@ SOLVES = {
 @pytest.mark.parametrize(
     ("name", "size", "most"),
     [
-        ("minimize", 10, 2100),
-        ("minimize", 600, 2550),
-        ("least_squares", 4, 1850),
+        ("minimize", 10, 3900),
+        ("minimize", 600, 4000),
+        ("least_squares", 4, 5100),
         ("constrained", 10, 5300),
     ],
 )

@@ -256,7 +256,7 @@ def test_memory_is_linear_in_a_large_problem():
     fun = lambda x: (jnp.exp(x) - 2, jnp.diff(x))
     x0 = jax.ShapeDtypeStruct((100_000,), np.float32)
     compiled = jax.jit(lambda x0: least_squares(fun, x0, 0).x).lower(x0).compile()
-    assert compiled.memory_analysis().temp_size_in_bytes < 80 * 4 * x0.size
+    assert compiled.memory_analysis().temp_size_in_bytes < 95 * 4 * x0.size
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 
 from jaxbox._core import control, trees
@@ -94,9 +93,7 @@ class DenseModel:
 
     @property
     def _projected(self) -> jax.Array:
-        return jnp.concatenate(
-            [self.factor.projected, np.zeros(self.correction.shape[1], self.norms.dtype)]
-        )
+        return jnp.pad(self.factor.projected, (0, self.correction.shape[1]))
 
     def blank(self, step: Packed) -> Solution:
         zeros = jnp.zeros_like(self.factor.columns)
