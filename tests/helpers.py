@@ -19,7 +19,7 @@ METHODS = {
     "trinf": functools.partial(jaxbox.trinf, curvature=jaxbox.lbfgs_curvature(3)),
     "rmsprop": optax.rmsprop(0.05),
 }
-# Compiles in a third of the default's time, so it serves where the method is not what is tested.
+# Compiles sooner than the default, so it serves where the method is not what is tested.
 PLAIN = optax.sgd(0.3)
 
 

@@ -135,8 +135,10 @@ def compiled(
 
         return eagerly
     at_top, name = internals.is_at_top_level(), getattr(program, "func", program).__name__
-    if functions is not None:  # A derivative of the solution takes one order more.
-        form = joined([form, functions.form(order + (not at_top))])
+    if (
+        functions is not None
+    ):  # A derivative of the solution takes one order more. The finish needs 2.
+        form = joined([form, functions.form(max(order + (not at_top), 2))])
     leaves, structure = jax.tree.flatten(functions)
     runs_here = at_top or _runs_here.get()
     flat = lambda leaves, *rest: program(jax.tree.unflatten(structure, leaves), *rest)

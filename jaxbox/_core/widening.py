@@ -11,10 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Primitive, jaxprs_in_params
+from jax.interpreters import mlir
 
 from jaxbox._core import control, internals, trees
-from jaxbox._core.tracing import equations
+from jaxbox._core.tracing import closure_converted, equations
 from jaxbox._core.types import Tree
 
 _AS_TRACED = ("bitcast_convert_type", "nextafter", "debug_callback", "debug_print")
@@ -155,6 +156,27 @@ def widened(traced: Any) -> jax.tree_util.Partial:
     return jax.tree_util.Partial(replay, *traced.args)
 
 
+def _replayed(*inputs: Any, jaxpr: Jaxpr) -> list[Any]:
+    with jax.enable_x64(True):
+        return jax.core.eval_jaxpr(jaxpr, [], *inputs)
+
+
+def _lowered(context: Any, *inputs: Any, jaxpr: Jaxpr) -> Any:
+    """JAX lowers some operations by tracing further code, which would narrow them again."""
+    with jax.enable_x64(True):
+        return mlir.lower_fun(_replayed)(context, *inputs, jaxpr=jaxpr)
+
+
+_in_float64_p = Primitive("jaxbox_in_float64")
+_in_float64_p.multiple_results = True
+_in_float64_p.def_impl(_replayed)
+_in_float64_p.def_effectful_abstract_eval(
+    lambda *_, jaxpr: ([atom.aval for atom in jaxpr.outvars], jaxpr.effects)
+)
+_in_float64_p.to_lojax = _replayed  # type: ignore[attr-defined]
+mlir.register_lowering(_in_float64_p, _lowered)
+
+
 def in_float64(work: Callable[..., Tree], *inputs: Tree) -> Tree:
     """`work(*inputs)`, which may use float64 inside. It must close over no traced value."""
     if jax.enable_x64.value:
@@ -162,7 +184,9 @@ def in_float64(work: Callable[..., Tree], *inputs: Tree) -> Tree:
 
     def wide(*inputs: Tree) -> Tree:
         with jax.enable_x64(True):
-            return work(*inputs)
+            traced, jaxpr = closure_converted(work, *inputs)
+            outputs = _in_float64_p.bind(*traced.args[0], *jax.tree.leaves(inputs), jaxpr=jaxpr)
+        return jax.tree.unflatten(traced.func.structure, outputs)
 
     batchable = jax.custom_batching.custom_vmap(wide)
 

@@ -79,7 +79,7 @@ class HessianProducts(NamedTuple):
 
     def _flatness(self, terrain: Terrain) -> jax.Array:
         error = ROUNDINGS * terrain.eps ** (2 / 3 if terrain.oracle.curvature is None else 1)
-        return spectrum.flatness(error, terrain.users_eps) * self.norm
+        return spectrum.flatness(error * self.norm, terrain.users_eps)
 
     def measured(
         self, spot: Spot, terrain: Terrain, lengths: Vector, extents: Vector

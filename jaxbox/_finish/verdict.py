@@ -5,6 +5,7 @@ and the value is level or rises along every direction that the Hessian leaves in
 """
 
 import enum
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -33,7 +34,10 @@ _TO_ZERO = (1, 1 - 1e-7, 0.97, 0.75)
 _FARTHEST, _NEAREST, _RUNGS = 3, 1e-4, 7
 """Others form a ladder between these multiples of the variables' lengths."""
 _TRIALS = 2 * (len(_TO_ZERO) + 2 + _RUNGS)
-_CLEARLY = 100
+_END = 2 * _TRIALS + 16
+_DECADES = 12
+"""A variable that seems unused is also tried at random sizes, up to this far from its own."""
+_CLEARLY, _DRIFT, _RUNAWAY = 100, 10, 1e9
 _SADDLE = 1e-4
 """A negative curvature beyond this is no error, even if no trial along it was lower."""
 
@@ -139,6 +143,9 @@ def _walked(
         distance, share = trees.row(distances, number), trees.row(shares, number)
         move = each.where(is_weak, distance * direction, share * inward)
         move = move * xp.where(last.tried % 2 == 0, 1, -1)
+        is_wild = last.tried >= 2 * _TRIALS
+        growth = each.exp(old.x.random(last.tried) * (_DECADES * math.log(10)))
+        move = each.where(is_wild, (inward * (1 - growth)), move)
         # A trial stays on its line, but off a saddle it bends at a bound.
         room = xp.where(is_weak & ~is_saddle, xp.minimum(terrain.room(old.x, move), 1), 1)
         new = terrain.at(terrain.moved(old.x, room * move))
@@ -165,31 +172,32 @@ def _walked(
         sways = (is_pressed & (abs(ratios - 1) > 1 / 2)).any() & is_level
         # A run that has drifted along a level line goes back to where it joined that.
         rest = (roots * (new.x - leeway.origin)).only(weakness.variables).norm()
-        returns = is_weak & (number == len(_TO_ZERO)) & is_level & (length > _CLEARLY * rest)
+        returns = is_weak & (number == len(_TO_ZERO)) & is_level & (length > _DRIFT * rest)
         returns &= (abs(step) > abs(new.x)).any()
         is_better = returns | (sways & (ratios < -SHORT).any())
         is_seen, tells = is_weak & is_defined, ~is_weak & is_defined & (step != 0)
         pushes, sides = new.gradient * step > 0, (step > 0, step < 0)
+        is_near = tells & ~is_wild
         is_blind = (xp.abs(by_values) > error) & ~(tells & (new.gradient != 0)).any()
         return _Trials(
-            xp.where((last.tried == _TRIALS - 1) & ~idle.any(), 2 * _TRIALS, last.tried + 1),
+            xp.where((last.tried == _TRIALS - 1) & ~idle.any(), _END, last.tried + 1),
             last.trials + 1,
             new,
-            is_defined & ((by_values < -error) | (is_better & (by_values <= unseen))),
+            is_defined & ~is_wild & ((by_values < -error) | (is_better & (by_values <= unseen))),
             last.is_straight | (is_seen & (length > size / 4) & is_level),
             last.is_uneven | (is_weak & ~(is_defined & is_level)),
             last.rises | (is_seen & ((is_higher & ~is_homogeneous) | sways)),
-            tuple(a | (tells & pushes & b) for a, b in zip(last.pushed, sides, strict=True)),
-            last.is_confined & (pushes | ~tells),
+            tuple(a | (is_near & pushes & b) for a, b in zip(last.pushed, sides, strict=True)),
+            last.is_confined & (pushes | ~is_near),
             last.has_effect | (tells & ((new.gradient != 0) | is_blind)),
         )
 
-    count = xp.where(weakness.variables.any(), 0, xp.where(idle.any(), _TRIALS, 2 * _TRIALS))
+    count = xp.where(weakness.variables.any(), 0, xp.where(idle.any(), _TRIALS, _END))
     walls, no = (old.x == terrain.upper, old.x == terrain.lower), xp.bool(False)
     first = _Trials(
         count.astype(xp.int32), xp.int32(0), old, no, no, no, no, walls, idle, idle & no
     )
-    goes_on = lambda last: (last.tried < 2 * _TRIALS) & ~last.is_lower
+    goes_on = lambda last: (last.tried < _END) & ~last.is_lower
     return control.while_loop(goes_on, attempt, first)
 
 
@@ -207,6 +215,16 @@ def examined(course: Course, terrain: Terrain, leeway: Leeway) -> tuple[Course, 
     has_drift = (abs(weakness.drift) > SHORT * lengths).any()
     is_in_doubt = xp.where(walk.is_straight, walk.rises, has_drift & walk.is_uneven)
     is_in_doubt |= (weakness.curvature < -_SADDLE) | ~weakness.is_known
+    # Nor is there much to gain along it, in the box and beyond the slopes' rounding.
+    reach = weakness.drift * xp.minimum(terrain.room(spot.x, weakness.drift), 1)
+    gain, roots = -(reach * spot.gradient).only(reach != 0).sum(), model.roots.only(free)
+    noise = 3 * slope_rounding(spot, roots, terrain.eps) * (roots * reach).norm()
+    is_in_doubt |= gain > _CLEARLY * level + noise
+    # And its variables still count in the value, and have not run away from their start.
+    variations = (roots * lengths) * (roots * lengths)
+    is_faded = variations < terrain.eps * xp.minimum(size_of_value(spot), variations.sum())
+    is_faded |= abs(spot.x) > _RUNAWAY * abs(leeway.origin)
+    is_in_doubt |= (weakness.variables & is_faded & (leeway.origin != 0)).any()
     is_unused = ~walk.has_effect & (course.longest == 0) & (spot.gradient == 0)
     is_lost = idle & ~is_unused & ~(walk.pushed[0] & walk.pushed[1] & walk.is_confined)
     is_lost &= ~(walk.pushed[0] & walk.pushed[1] & (spot.x != 0))

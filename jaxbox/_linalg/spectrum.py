@@ -9,15 +9,13 @@ from jaxbox._core.arrays import lax, xp
 from jaxbox._linalg.factors import diagonal, product
 
 _SWEEPS, _CONE_TURNS = 10, 5000
-_COLLINEAR = 4
-"""In the user's epsilons: columns that agree so closely differ only by the rounding of the data."""
 LEAST_SHARE = 1e-3
 """A variable takes part in a direction if it moves by this share of the one that moves most."""
 
 
 def flatness(error: Any, users_eps: float) -> Any:
-    """The most curvature that counts as none, as a share of the greatest."""
-    return xp.maximum(error, (_COLLINEAR * users_eps) ** 2)
+    """The most curvature that counts as none: the matrix's `error`, or the rounding of the data."""
+    return xp.maximum(error, users_eps**2)
 
 
 def takes_part(shares: Any) -> Any:
@@ -79,7 +77,7 @@ def of_hessian(matrix: jax.Array, units: jax.Array, error: Any, users_eps: float
     """`error` is that of the matrix, as a share of its norm."""
     curvatures, directions = xp.linalg.eigh(_scaled(matrix, units))
     largest = xp.max(xp.abs(curvatures))
-    limits = flatness(error, users_eps) * largest, error * largest
+    limits = flatness(error * largest, users_eps), error * largest
     return Spectrum(units, curvatures, directions, *limits)
 
 
@@ -113,7 +111,7 @@ def of_factor(factor: jax.Array, units: jax.Array, eps: float, users_eps: float)
     stacked = xp.concatenate([scaled, xp.diag(~is_used).astype(factor.dtype)])
     _, roots, rows = xp.linalg.svd(stacked, full_matrices=False)
     error = eps**1.6  # A few thousand roundings of J in float64, and a few dozen in float32.
-    limits = flatness(error, users_eps) * roots[0] ** 2, error * roots[0] ** 2
+    limits = flatness(error * roots[0] ** 2, users_eps), error * roots[0] ** 2
     return Spectrum(units, roots**2, rows.T, *limits)
 
 

@@ -28,8 +28,9 @@ def distance(x, target):
     return jnp.sum((x - target) ** 2)
 
 
-def solve(fun, method=jaxbox.astr1b, **options):
-    return jaxbox.minimize(fun, X0, -9, 9, method=method, **options).x
+def solve(fun, method=jaxbox.astr1b, tol=1e-4, **options):
+    """A `tol` spares the compile of the finish."""
+    return jaxbox.minimize(fun, X0, -9, 9, method=method, tol=tol, **options).x
 
 
 class Model:
@@ -285,7 +286,7 @@ def test_a_rules_data_changed_in_place_is_seen_under_vmap():
 def test_the_data_of_a_rule_or_a_callback_is_freed(kind, library):
     data = library.ones(2, "float32")
     reference = weakref.ref(data)
-    assert_allclose(solve(with_rule(kind, data), PLAIN), 1, atol=1e-3)
+    assert_allclose(solve(with_rule(kind, data), PLAIN, tol=None), 1, atol=1e-3)
     del data
     gc.collect()
     assert reference() is None
@@ -324,7 +325,7 @@ def test_a_callback_under_vmap_reuses_the_compile(compiles):
         seen = []
         options = {"method": PLAIN, "callback": lambda *report, seen=seen: seen.append(report)}
         lanes = jax.vmap(lambda t, o=options: jaxbox.minimize(distance, X0, args=(t,), **o))
-        assert lanes(jnp.arange(3.0)).num_grads.sum() == len(seen)
+        assert (lanes(jnp.arange(3.0)).num_steps + 1).sum() == len(seen)
     assert len(compiles) == 1
 
 

@@ -51,6 +51,28 @@ def test_no_digit_is_lost(name):
     assert not jax.enable_x64.value
 
 
+def assorted(x):
+    """Operations that JAX lowers by way of further Python code."""
+    square, special = jnp.outer(x, x) + jnp.eye(3), jax.scipy.special
+    parts = [x[x.argmax()], jnp.cumsum(x), jnp.cumprod(x), lax.cummax(x), lax.cumlogsumexp(x)]
+    parts += [jnp.sort(x), lax.top_k(x, 2)[0], jnp.median(x), jnp.interp(0.35, jnp.sort(x), x)]
+    parts += [jax.nn.sigmoid(x), jax.nn.softmax(x), x**x, x**3, jnp.sinc(x), jnp.cbrt(x), x % 0.4]
+    parts += [f(x) for f in (special.gammaln, special.erfinv, special.log_ndtr, special.i0e)]
+    parts += [f(x) for f in (jnp.arcsin, jnp.arccos, jnp.arctanh, jnp.cosh, jnp.tan, jnp.exp2)]
+    parts += [special.gammainc(x, x), special.betainc(2.0, 3.0, x), special.polygamma(1, x)]
+    parts += [f(square) for f in (jnp.linalg.cholesky, jnp.linalg.inv, jnp.linalg.eigvalsh)]
+    parts += [jnp.linalg.slogdet(square)[1], jnp.linalg.norm(square, 2), jnp.convolve(x, x)]
+    parts += [lax.reduce_window(x, -np.inf, lax.max, (2,), (1,), "VALID"), jnp.searchsorted(x, x)]
+    return sum(jnp.sum(part) for part in parts)
+
+
+def test_assorted_operations_compile_wide():
+    x = jnp.array([0.2, 0.5, 0.7])
+    assert_allclose(
+        jax.jit(lambda x: widely(jax.grad(assorted), x))(x), jax.grad(assorted)(x), 1e-4
+    )
+
+
 def test_random_numbers_stay_those_of_float32():
     noisy = lambda x: x + jax.random.normal(jax.random.key(0), x.shape)
     assert_allclose(jax.jit(lambda x: widely(noisy, x))(jnp.ones(3)), noisy(jnp.ones(3)), 1e-6)

@@ -178,6 +178,11 @@ class Estimate(abc.ABC):
         return [jax.tree.map(lambda a, i=i: a[i], fit).message for i in range(len(fit.success))]
 
     @property
+    def status(self) -> Any:
+        """How the solve ended: a `Status`, as an integer array."""
+        return self.result.status
+
+    @property
     def _dtype(self) -> np.dtype:
         return jax.dtypes.canonicalize_dtype(self.result.value.dtype)
 

@@ -15,14 +15,14 @@ from jaxbox._core.types import Tree
 
 
 def _just_inside(x: jax.Array, low: Any, high: Any, start: Any) -> jax.Array:
-    point, low, high, start = (
-        jax.lax.stop_gradient(jnp.asarray(a, x.dtype)) for a in (x, low, high, start)
-    )
+    """It has no `stop_gradient`, past which the finish would not trust a second derivative."""
+    low, high, start = (jnp.asarray(a, x.dtype) for a in (low, high, start))
+    point = jnp.where(x == low, low, jnp.where(x == high, high, 0))
     info = jnp.finfo(x.dtype)
     # Nothing beside the start, yet its square does not underflow.
     least = jnp.minimum(jnp.where(start == 0, 1, abs(start)) * info.eps**2, info.tiny ** (1 / 3))
     shift = jnp.minimum(jnp.maximum(abs(point) * info.eps, least), (high - low) / 2)
-    return x + jnp.where(point == low, shift, jnp.where(point == high, -shift, 0))
+    return x + jnp.where(x == low, shift, jnp.where(x == high, -shift, 0))
 
 
 class FromInside:
