@@ -173,7 +173,8 @@ _in_float64_p.def_impl(_replayed)
 _in_float64_p.def_effectful_abstract_eval(
     lambda *_, jaxpr: ([atom.aval for atom in jaxpr.outvars], jaxpr.effects)
 )
-_in_float64_p.to_lojax = _replayed  # type: ignore[attr-defined]
+# Lowering takes apart any higher-level operations inside, so JAX must not do so before it.
+_in_float64_p.is_high = lambda *_, **__: False  # type: ignore[method-assign]
 mlir.register_lowering(_in_float64_p, _lowered)
 
 
@@ -184,8 +185,9 @@ def in_float64(work: Callable[..., Tree], *inputs: Tree) -> Tree:
 
     def wide(*inputs: Tree) -> Tree:
         with jax.enable_x64(True):
-            traced, jaxpr = closure_converted(work, *inputs)
-            outputs = _in_float64_p.bind(*traced.args[0], *jax.tree.leaves(inputs), jaxpr=jaxpr)
+            # JAX would cache the structure of any arguments, and with it the user's data.
+            traced, jaxpr = closure_converted(lambda: work(*inputs))
+            outputs = _in_float64_p.bind(*traced.args[0], jaxpr=jaxpr)
         return jax.tree.unflatten(traced.func.structure, outputs)
 
     batchable = jax.custom_batching.custom_vmap(wide)

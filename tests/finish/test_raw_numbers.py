@@ -113,3 +113,41 @@ def test_a_plateau_is_no_success(name):
         if result.success:
             assert 2 * result.value < 1.01 * fit.sum_of_squares, result
         assert result.status != Status.FLAT or result.undetermined.any()
+
+
+@pytest.mark.long
+def test_columns_that_differ_little_are_solved_or_flat_and_never_called_redundant():
+    target = np.float32(np.random.default_rng(0).normal(size=56) + (np.arange(56) / 9) ** 2)
+    for origin, spacing in (2018, 1 / 8), (2020, 1 / 20), (48.85, 1e-3), (1e4, 1):
+        design = np.float32(np.vander(origin + spacing * np.arange(56), 4))
+        design[:, 0] = np.cos(np.arange(56))
+        result = jaxbox.least_squares(misses, np.zeros(4), args=(design, target))
+        if result.success:
+            assert_allclose(result.x, least_squares_of(design, target), rtol=1e-3)
+        else:
+            assert (result.status, result.undetermined.any()) == (Status.FLAT, True)
+
+
+@pytest.mark.long
+def test_a_peak_that_misses_the_data_is_no_success():
+    waves = np.linspace(5880, 5900, 60, dtype=np.float32)
+    line = lambda xp, p: p[0] * xp.exp(-(((waves - p[1]) / p[2]) ** 2)) + p[3]
+    counts = line(np, [700, 5890, 1.5, 80]) + np.random.default_rng(0).normal(0, 5, 60)
+    for centre in (1, 5600, 5840, 5860, 5870, 5889, 5915, 5925, 6200):
+        result = jaxbox.least_squares(lambda p: line(jnp, p) - counts, [700, centre, 1.5, 80])
+        assert not (result.success and result.undetermined.any()), result
+        assert result.success or centre != 5889
+
+
+@pytest.mark.long
+def test_a_likelihood_with_raw_years_is_fitted_without_marks():
+    rng = np.random.default_rng(0)
+    years = rng.integers(1980, 2020, 500) * 1.0
+    y = 1.0 * (rng.uniform(size=500) < scipy.special.expit(1 - ((years - 2000) / 12) ** 2))
+    nll = lambda p, design: jnp.sum(jnp.logaddexp(0, design @ p) - y * (design @ p))
+    raw, centred = (
+        jaxbox.likelihood_fit(nll, np.zeros(3), args=(np.vander(t, 3),))
+        for t in (years, years - 2000)
+    )
+    assert (raw.status, raw.undetermined.any()) == (Status.SUCCESS, False)
+    assert_allclose([raw.x[0], raw.stderr[0]], [centred.x[0], centred.stderr[0]], rtol=1e-4)
