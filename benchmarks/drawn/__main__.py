@@ -31,9 +31,10 @@ def _solver(name: str) -> solvers.Solver:
     return solvers.by_scipy if name == PEER else solvers.by_jaxbox(name)
 
 
-def _records(name: str, seed: int, count: int, verbose: bool) -> list[Record]:
+def _records(name: str, seed: int, count: int, most: int, verbose: bool) -> list[Record]:
     solve, records = _solver(name), []
-    for size, dtype in itertools.product(SIZES[:2] if name in solvers.SLOW else SIZES, DTYPES):
+    sizes = SIZES[:2] if name in solvers.SLOW else [size for size in SIZES if size <= most]
+    for size, dtype in itertools.product(sizes, DTYPES):
         for number in range(round(count * SHARES[size])):
             rng = np.random.default_rng([seed, size, np.dtype(dtype).itemsize, number])
             problem = problems.draw(rng, size, dtype, **solvers.traits_for(name, rng))
@@ -60,8 +61,8 @@ def _row(title: str, records: list[Record]) -> list[Any]:
     ]
 
 
-def show_outcomes(names: list[str], seed: int, count: int, verbose: bool) -> None:
-    groups = {name: _records(name, seed, count, verbose) for name in names}
+def show_outcomes(names: list[str], seed: int, count: int, most: int, verbose: bool) -> None:
+    groups = {name: _records(name, seed, count, most, verbose) for name in names}
     ours = [record for name in solvers.DEFAULT for record in groups.get(name, [])]
     splits = {"dtype": "{}", "units": "{} units", "size": "{} variables"}
     parts = collections.defaultdict(list, {"no options": ours} if ours else {})
@@ -89,9 +90,10 @@ if __name__ == "__main__":
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--count", type=int, default=150, help="for a solver, small size and dtype")
     parser.add_argument("--only", nargs="+", choices=every, default=every)
+    parser.add_argument("--most", type=int, default=SIZES[-1], help="variables in a problem")
     parser.add_argument("--verbose", action="store_true", help="list every run that is not right")
     options = parser.parse_args()
     threadpoolctl.threadpool_limits(1, "blas")  # SciPy is slower on several.
     print_setting()
-    show_outcomes(options.only, options.seed, options.count, options.verbose)
+    show_outcomes(options.only, options.seed, options.count, options.most, options.verbose)
     show_wells(options.only, options.seed, options.count)

@@ -25,7 +25,7 @@ from jaxbox._driver.objective import Objective, directional
 from jaxbox._driver.reports.result import Result, is_sound
 from jaxbox._finish.model import is_held
 from jaxbox._linalg import symmetric
-from jaxbox._linalg.symmetric import Matvec, Solution
+from jaxbox._linalg.symmetric import Matvec, Solved
 
 NO_SECOND_DERIVATIVE = (
     "This needs second derivatives of the objective, which JAX cannot take. With diffrax, pass "
@@ -62,7 +62,7 @@ def _active(
     gradient: Packed,
     box: Box,
     hessian: Matvec,
-    solve: Callable[[Tree, Tree], Solution],
+    solve: Callable[[Tree, Tree], Solved],
 ) -> Tree:
     """Variables on a bound that the gradient presses on, or that Newton's step would carry there.
 
@@ -128,7 +128,7 @@ def _through_the_hessian(
         (closure_converted(times, x, x)[0], x, outputs.gradient, box)
     )
 
-    def solve(active: Tree, side: Packed, transposed: bool = True) -> Solution:
+    def solve(active: Tree, side: Packed, transposed: bool = True) -> Solved:
         return symmetric.solved(times, at, active, trust.doubted, side, transposed)
 
     active = _active(at, slopes, box, functools.partial(times, at), solve)

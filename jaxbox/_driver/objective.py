@@ -19,7 +19,7 @@ from jaxbox._driver import oracles
 from jaxbox._driver.functions import Functions
 from jaxbox._driver.run import Sample
 from jaxbox._driver.trial import Evaluation
-from jaxbox._finish.finish import Answer, Start
+from jaxbox._finish.finish import Conclusion, Start
 
 GRADIENT, _VALUE, _METHOD, REPORT = range(4)
 """The purposes for which one step may need a random key."""
@@ -123,7 +123,7 @@ class Objective:
         """As `evaluate` finds it, which may succeed where `gradient` gives NaN."""
         return self.gradient(x, key)
 
-    def finish(self, start: Start, key: Key) -> Answer:
+    def finish(self, start: Start, key: Key) -> Conclusion:
         return oracles.finish(self, start, key)
 
     def evaluate(self, x: Packed, box: Box, key: Key, step: jax.Array) -> Evaluation:

@@ -11,7 +11,7 @@ from jaxbox._box.bounds import Box
 from jaxbox._core import control, tracing, widening
 from jaxbox._core.packing import Packed, ravel
 from jaxbox._core.types import Key
-from jaxbox._finish.finish import Answer, Start, finished, has_whole_hessian
+from jaxbox._finish.finish import Conclusion, Start, finished, has_whole_hessian
 from jaxbox._finish.terrain import Oracle
 from jaxbox._finish.verdict import Kind
 from jaxbox._linalg import jacobians
@@ -76,20 +76,20 @@ def whole_oracle(objective: Any, x: Packed, box: Box, by_hessian: bool) -> tuple
     return _widest(*(f and tracing.closure_converted(f, x)[0] for f in plain))
 
 
-def _finish(objective: Any, start: Start, key: Key, is_whole: bool) -> Answer:
+def _finish(objective: Any, start: Start, key: Key, is_whole: bool) -> Conclusion:
     oracle, is_wide = oracle_of(objective, start.x, start.box, key, is_whole)
     settings = objective.layout, is_whole, is_wide, objective.has_exact_values
     work = functools.partial(finished, *settings)
     return widening.in_float64(work, oracle, start) if is_wide else work(oracle, start)
 
 
-def finish(objective: Any, start: Start, key: Key) -> Answer:
+def finish(objective: Any, start: Start, key: Key) -> Conclusion:
     """A fit of middling size forms its matrices, if their products prove dearer."""
     is_whole = has_whole_hessian(objective.layout)
     if is_whole or not objective.has_jacobian(start.x):
         return _finish(objective, start, key, is_whole)
 
-    def anew(first: Answer) -> Answer:
+    def anew(first: Conclusion) -> Conclusion:
         found = _finish(objective, start._replace(x=first.x), key, is_whole=True)
         return found._replace(cost=first.cost + found.cost)
 

@@ -41,7 +41,7 @@ class Start(NamedTuple):
     """The gradients and products after which no further turn begins."""
 
 
-class Answer(NamedTuple):
+class Conclusion(NamedTuple):
     x: Packed
     kind: jax.Array
     marks: Packed
@@ -53,7 +53,7 @@ class Answer(NamedTuple):
 @jax.numpy_dtype_promotion("standard")
 def finished(
     layout: Layout, is_whole: bool, is_wide: bool, has_values: bool, oracle: Oracle, start: Start
-) -> Answer:
+) -> Conclusion:
     terrain = Terrain.of(oracle, layout, start.box, is_wide, has_values)
     x, origin, longest = map(terrain.vector, (start.x, start.origin, start.longest))
     dtype = x.blocks[0].dtype
@@ -87,4 +87,4 @@ def finished(
     blur += 4 * terrain.eps * course.longest
     narrow = lambda vector: layout.rounded(trees.cast(vector.tree, layout.dtype))
     end = geometry.clip(narrow(course.spot.x), start.box)
-    return Answer(end, kind, marks.tree, narrow(blur), course.cost)
+    return Conclusion(end, kind, marks.tree, narrow(blur), course.cost)

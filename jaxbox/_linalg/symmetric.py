@@ -24,7 +24,7 @@ _ROUNDS, _MOST_ERROR = 3, 1e-2
 _QUICK_SWEEPS, _SWEEPS = 10, 24
 
 
-class Solution(NamedTuple):
+class Solved(NamedTuple):
     solution: Tree
     curvatures: Tree
     """About the magnitude of each diagonal entry."""
@@ -32,7 +32,7 @@ class Solution(NamedTuple):
 
 def _direct(
     matvec: Matvec, users_eps: float, transposed: bool, active: Tree, doubted: Tree, side: Tree
-) -> Solution:
+) -> Solved:
     whole = jacobians.on_unit_vectors(lambda v: ravel(matvec(v)), side)
     free, eps = ~ravel(active), float(jnp.finfo(whole.dtype).eps)
     matrix = jnp.where(free[:, None] & free[None], whole, jnp.eye(len(free), dtype=whole.dtype))
@@ -56,7 +56,7 @@ def _direct(
         unknown = spectrum.takes_part(jnp.linalg.norm(null, axis=1))
         unknown &= jnp.where(is_idle, b != 0, jnp.any(b != 0))
     solution = jnp.where(free, jnp.where(unknown, jnp.nan, y * units), 0)
-    return Solution(unravel(solution, side), unravel(roots**2, side))
+    return Solved(unravel(solution, side), unravel(roots**2, side))
 
 
 def _estimated_balancing(matvec: Matvec, like: Tree) -> tuple[Tree, Tree]:
@@ -79,7 +79,7 @@ def _estimated_balancing(matvec: Matvec, like: Tree) -> tuple[Tree, Tree]:
     return control.repeat(_SWEEPS, sweep, (ones, ones))
 
 
-def _iterative(matvec: Matvec, users_eps: float, active: Tree, side: Tree) -> Solution:
+def _iterative(matvec: Matvec, users_eps: float, active: Tree, side: Tree) -> Solved:
     free = lambda tree: jax.tree.map(lambda h, leaf: jnp.where(h, 0, leaf), active, tree)
     units, norms = _estimated_balancing(lambda v: free(matvec(free(v))), side)
     scaled = lambda tree: free(trees.multiply(units, tree))
@@ -97,12 +97,12 @@ def _iterative(matvec: Matvec, users_eps: float, active: Tree, side: Tree) -> So
     y, error, _ = control.repeat(_ROUNDS, refined, first)
     trusted = jnp.where(error <= _MOST_ERROR * trees.max_abs(y), jnp.ones_like(error), jnp.nan)
     curvature = lambda unit, norm: jnp.where(norm > 0, unit**-2, 0)
-    return Solution(scaled(optax.tree.scale(trusted, y)), jax.tree.map(curvature, units, norms))
+    return Solved(scaled(optax.tree.scale(trusted, y)), jax.tree.map(curvature, units, norms))
 
 
 def solved(
     times: Any, x: Tree, active: Tree, doubted: Tree, side: Tree, transposed: bool
-) -> Solution:
+) -> Solved:
     """With the matrix of `times(x, v)`, which is from `closure_converted`; in float64 if possible.
 
     The `doubted` variables may be in a flat direction. If the matrix is singular, `transposed`
@@ -112,7 +112,7 @@ def solved(
     users_eps = float(jnp.finfo(dtype).eps)
 
     @jax.numpy_dtype_promotion("standard")
-    def work(times: Any, x: Tree, active: Tree, doubted: Tree, side: Tree) -> Solution:
+    def work(times: Any, x: Tree, active: Tree, doubted: Tree, side: Tree) -> Solved:
         x, side = trees.cast((x, side), np.dtype(float) if is_wide else dtype)
         matvec = functools.partial(times, x)
         if optax.tree.size(x) > _FEW:

@@ -169,8 +169,9 @@ def test_a_solve_resumes(name, release):
 def test_results_and_fits_show_what_they_showed(release):
     compare = functools.partial(assert_array_equal, strict=True)
     jax.tree.map(compare, cases.shown(results(release)), results(release)["shown"])
-    for name in ("marked", "search", "curve_fit", "likelihood_fit", "finished_constrained"):
-        assert "Converged" in str(results(release)[name])
+    for name in ("marked", "curve_fit", "likelihood_fit", "finished_constrained"):
+        assert results(release)[name].message.startswith("Converged")
+    assert "16 starts in 2 rounds" in str(results(release)["search"])
 
 
 @every_case

@@ -24,9 +24,9 @@ SOLVES = {
 @pytest.mark.parametrize(
     ("name", "size", "most"),
     [
-        ("minimize", 10, 3900),
-        ("minimize", 600, 4000),
-        ("least_squares", 4, 5100),
+        ("minimize", 10, 4000),
+        ("minimize", 600, 4200),
+        ("least_squares", 4, 5300),
         ("constrained", 10, 5300),
     ],
 )

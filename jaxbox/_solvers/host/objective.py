@@ -13,7 +13,7 @@ from jaxbox._core.types import Key
 from jaxbox._driver import oracles
 from jaxbox._driver.objective import GRADIENT, Objective, key_for
 from jaxbox._driver.trial import Evaluation
-from jaxbox._finish.finish import Answer, Start, finished, has_whole_hessian
+from jaxbox._finish.finish import Conclusion, Start, finished, has_whole_hessian
 from jaxbox._finish.terrain import Oracle
 from jaxbox._solvers.constrained.objective import with_constraints
 
@@ -79,7 +79,7 @@ class OnHost(Objective):
         offers = [lambda: {"value": value}]
         return Evaluation(x, gradient, value, self.gradient_brings_value, offers, is_noisy=is_noisy)
 
-    def finish(self, start: Start, key: Key) -> Answer:
+    def finish(self, start: Start, key: Key) -> Conclusion:
         with arrays.off_numpy():
             seen = self.source.oracle(start.x, start.box, key)
         oracle, is_wide = seen or (oracles.untraced(self, start.box, key), False)

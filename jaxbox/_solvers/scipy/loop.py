@@ -38,7 +38,7 @@ def best_of(run: Run) -> Evaluation:
 
 
 @dataclasses.dataclass
-class _Source(Source):
+class _ScipySource(Source):
     objective: NumpyObjective
     drops_rounding: bool
     """Whether an entry of the gradient that is within its error counts as zero."""
@@ -75,7 +75,7 @@ def solved(
     """`watch(old, new)` sees each step, and may end the run."""
     options, ending = Options(SharedBox.of(box), np.int32(_MOST_STEPS), tol=tol), None
     # Only a `tol` asks for more than the gradient can tell.
-    source = _Source(objective, drops_rounding=tol is None or linearised is not None)
+    source = _ScipySource(objective, drops_rounding=tol is None or linearised is not None)
     on_packed = linearised and (lambda packed: linearised(_array(packed)))
     on_host = OnHost(None, in_float64(Layout.of, x0), False, source, on_packed)  # type: ignore[arg-type]
     solve = in_float64(Solve, solver, on_host, options, x0)
