@@ -1,7 +1,7 @@
 """Runs a traced function in float64, although it was traced in less and `jax_enable_x64` is off.
 
 The user's code is not run again, so it draws the same random numbers and takes the same branches
-on its data. Only what depends on the inputs is widened.
+on its data. Only sums, and what depends on the inputs, are widened.
 """
 
 from collections.abc import Callable, Sequence
@@ -20,6 +20,8 @@ from jaxbox._core.types import Tree
 
 _AS_TRACED = ("bitcast_convert_type", "nextafter", "debug_callback", "debug_print")
 """These mean something else in another dtype, so their operands are rounded back."""
+_SUMS = ("dot_general", "reduce_sum", "conv_general_dilated", "scatter-add")
+"""These are widened even on data alone, such as the Xᵀy that the rest of a gradient cancels."""
 
 
 def _wide(dtype: Any) -> Any:
@@ -40,7 +42,7 @@ def _dependence(jaxpr: Jaxpr, inputs: Sequence[bool]) -> set[Any]:
     """The variables that depend on the marked inputs."""
     found = {variable for variable, marked in zip(jaxpr.invars, inputs, strict=True) if marked}
     for equation in jaxpr.eqns:
-        if any(_marks(equation.invars, found)):
+        if equation.primitive.name in _SUMS or any(_marks(equation.invars, found)):
             found.update(equation.outvars)
     return found
 
@@ -96,8 +98,9 @@ def _applied(equation: JaxprEqn, values: list[Any], marks: list[bool]) -> tuple[
     if (body := internals.called_body(equation)) is not None:
         return _evaluated(*internals.opened(body), values, marks)
     params, name = dict(equation.params), equation.primitive.name
-    outputs = [any(marks)] * len(equation.outvars)
-    if not any(marks) or name in _AS_TRACED:
+    is_wide = any(marks) or name in _SUMS
+    outputs = [is_wide] * len(equation.outvars)
+    if not is_wide or name in _AS_TRACED:
         marks = [False] * len(marks)
     elif name in ("scan", "while"):
         bodies, marks, outputs = _loop(equation, marks)
@@ -141,6 +144,11 @@ def is_possible(jaxpr: Jaxpr) -> bool:
 def tied(x: Tree) -> Tree:
     """`x`, but with derivatives that depend on it, and so are widened even if they are constant."""
     return trees.finite_part(x)
+
+
+def one_like(value: jax.Array) -> jax.Array:
+    """1, but dependent on `value`, so that all of a gradient which starts from it is widened."""
+    return lax.select(lax.is_finite(value), jnp.ones_like(value), jnp.ones_like(value))
 
 
 def widened(traced: Any) -> jax.tree_util.Partial:

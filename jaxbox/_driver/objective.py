@@ -11,7 +11,7 @@ import optax
 
 from jaxbox._box import geometry
 from jaxbox._box.bounds import Box
-from jaxbox._core import trees
+from jaxbox._core import trees, widening
 from jaxbox._core.packing import Layout, Packed
 from jaxbox._core.tracing import calls_out, reads_last_input
 from jaxbox._core.types import Key, Tree
@@ -113,7 +113,8 @@ class Objective:
         if self.functions.is_joint:
             value, _, grads = self.functions.fun(params, key)
         elif self.gradient_brings_value:
-            value, grads = jax.value_and_grad(lambda p: self.functions.fun(p, key)[0])(params)
+            value, pull = jax.vjp(lambda p: self.functions.fun(p, key)[0], params)
+            (grads,) = pull(widening.one_like(value))
         else:
             value = jnp.full((), jnp.nan, self.layout.dtype)
             grads = self.functions.grad_fn(params, key)

@@ -271,8 +271,9 @@ def turn(old: Course, terrain: Terrain, leeway: Leeway, share_of_rounding: Any) 
     is_rough = course.is_fine & (idle > 0) & keeps_bounds & (course.model.least_curvature > SHORT)
     is_stale = xp.where(found.is_found, ~holds, ~old.is_stale & (promise > level))
     is_stale = (is_stale & ~is_rough) | is_first
+    is_short = abs(step) <= terrain.users_eps**0.5 * course.extents
     is_small = promise <= share_of_rounding * (course.level(terrain.users_eps) + terrain.users_tiny)
-    is_small = is_exact | ((is_small | is_noise) & (length <= terrain.users_eps**0.5))
+    is_small = is_exact | ((is_small | is_noise) & (is_short | course.is_exact(terrain)).all())
     weakens = course.model.least_curvature < _LINEAR[1] ** 4 * old.model.least_curvature
     return course._replace(
         spot=new,

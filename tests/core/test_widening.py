@@ -73,6 +73,11 @@ def test_assorted_operations_compile_wide():
     )
 
 
+def test_sums_of_data_are_wide_too():
+    data = np.float32([1e9, 1, -1e9])
+    assert_allclose(jax.jit(lambda x: widely(lambda x: x + jnp.ones(3) @ data, x))(0.5), 1.5)
+
+
 def test_random_numbers_stay_those_of_float32():
     noisy = lambda x: x + jax.random.normal(jax.random.key(0), x.shape)
     assert_allclose(jax.jit(lambda x: widely(noisy, x))(jnp.ones(3)), noisy(jnp.ones(3)), 1e-6)
