@@ -15,7 +15,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal, Primitive, jaxprs_in_param
 from jax.interpreters import mlir
 
 from jaxbox._core import control, internals, trees
-from jaxbox._core.tracing import closure_converted, equations
+from jaxbox._core.tracing import equations
 from jaxbox._core.types import Tree
 
 _AS_TRACED = ("bitcast_convert_type", "nextafter", "debug_callback", "debug_print")
@@ -164,12 +164,12 @@ def widened(traced: Any) -> jax.tree_util.Partial:
     return jax.tree_util.Partial(replay, *traced.args)
 
 
-def _replayed(*inputs: Any, jaxpr: Jaxpr) -> list[Any]:
+def _replayed(*inputs: Any, jaxpr: Any) -> list[Any]:
     with jax.enable_x64(True):
-        return jax.core.eval_jaxpr(jaxpr, [], *inputs)
+        return jax.core.eval_jaxpr(*internals.opened(jaxpr), *inputs)
 
 
-def _lowered(context: Any, *inputs: Any, jaxpr: Jaxpr) -> Any:
+def _lowered(context: Any, *inputs: Any, jaxpr: Any) -> Any:
     """JAX lowers some operations by tracing further code, which would narrow them again."""
     with jax.enable_x64(True):
         return mlir.lower_fun(_replayed)(context, *inputs, jaxpr=jaxpr)
@@ -178,9 +178,7 @@ def _lowered(context: Any, *inputs: Any, jaxpr: Jaxpr) -> Any:
 _in_float64_p = Primitive("jaxbox_in_float64")
 _in_float64_p.multiple_results = True
 _in_float64_p.def_impl(_replayed)
-_in_float64_p.def_effectful_abstract_eval(
-    lambda *_, jaxpr: ([atom.aval for atom in jaxpr.outvars], jaxpr.effects)
-)
+_in_float64_p.def_effectful_abstract_eval(lambda *_, jaxpr: (jaxpr.out_avals, jaxpr.effects))
 # Lowering takes apart any higher-level operations inside, so JAX must not do so before it.
 _in_float64_p.is_high = lambda *_, **__: False  # type: ignore[method-assign]
 mlir.register_lowering(_in_float64_p, _lowered)
@@ -192,11 +190,14 @@ def in_float64(work: Callable[..., Tree], *inputs: Tree) -> Tree:
         return work(*inputs)
 
     def wide(*inputs: Tree) -> Tree:
+        # JAX would cache the structure of the arguments, and with it the user's data.
+        leaves, structure = jax.tree.flatten(inputs)
+        flat = lambda *leaves: work(*jax.tree.unflatten(structure, leaves))
         with jax.enable_x64(True):
-            # JAX would cache the structure of any arguments, and with it the user's data.
-            traced, jaxpr = closure_converted(lambda: work(*inputs))
-            outputs = _in_float64_p.bind(*traced.args[0], jaxpr=jaxpr)
-        return jax.tree.unflatten(traced.func.structure, outputs)
+            # Constants stay inside, where nothing narrows them.
+            jaxpr, shapes = jax.make_jaxpr(flat, return_shape=True)(*leaves)
+            outputs = _in_float64_p.bind(*leaves, jaxpr=jaxpr)
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     batchable = jax.custom_batching.custom_vmap(wide)
 

@@ -24,6 +24,7 @@ def is_held(gradient: Any, gaps: Any, roots: Any, noise: Any) -> Any:
 
 def free_at(spot: Spot, terrain: Terrain, roots: Vector) -> Vector:
     gaps, noise = terrain.gaps(spot.x, -spot.gradient), slope_rounding(spot, roots, terrain.eps)
+    noise = noise + 2 * terrain.users_eps * roots * abs(spot.x)  # The bound itself was rounded.
     return (terrain.lower < terrain.upper) & ~is_held(spot.gradient, gaps, roots, noise)
 
 

@@ -273,7 +273,10 @@ def turn(old: Course, terrain: Terrain, leeway: Leeway, share_of_rounding: Any) 
     is_stale = (is_stale & ~is_rough) | is_first
     is_short = abs(step) <= terrain.users_eps**0.5 * course.extents
     is_small = promise <= share_of_rounding * (course.level(terrain.users_eps) + terrain.users_tiny)
-    is_small = is_exact | ((is_small | is_noise) & (is_short | course.is_exact(terrain)).all())
+    is_small = is_exact | (
+        (is_small | (is_noise & (length > _CUT * course.shortest)))
+        & (is_short | course.is_exact(terrain)).all()
+    )
     weakens = course.model.least_curvature < _LINEAR[1] ** 4 * old.model.least_curvature
     return course._replace(
         spot=new,
