@@ -24,6 +24,7 @@ _SUFFICIENT = 0.1
 """The share of the decrease that the slope promises, which a step must bring (Armijo)."""
 SHORT = 1e-3
 """As a share of a variable's length, or of the Newton step."""
+_LONG = 0.1
 ROUGH = 1e-4
 """The longest step that an uneven gradient, as of an adaptive solver, is taken to account for."""
 _MOST_PINNINGS, _MOST_IDLE, _MOST_BENDS = 8, 3, 2
@@ -265,6 +266,7 @@ def turn(old: Course, terrain: Terrain, leeway: Leeway, share_of_rounding: Any) 
     slope = (step * new.gradient).only(step != 0).sum()
     holds = (xp.abs(slope) <= _SUFFICIENT * promise) | is_exact | is_noise
     holds &= ~((ratios > _CUT) & (abs(step) > SHORT * abs(spot.x))).any()
+    holds &= length <= _LONG  # It may have reached a plateau, where the slope is gone too.
     holds &= course.model.holds_at(spot, new, terrain, course.extents)
     # A rough gradient contradicts any Hessian, over a step far too short to have changed that.
     keeps_bounds = (free_at(new, terrain, course.model.roots) == course.free).all()

@@ -61,8 +61,8 @@ def _probed(course: Course, terrain: Terrain, is_small: jax.Array) -> _Beyond:
     # A variable that rests near zero may be lost in the rounding of far larger terms.
     is_faint = abs(step) + abs(spot.x) <= _BEYOND * terrain.eps * course.longest
     is_faint |= abs(step) <= ROUNDINGS * terrain.eps * abs(spot.x)
-    is_noise = roots * abs(step) <= slope_rounding(spot, roots.only(is_used), terrain.eps)
-    is_faint |= is_noise & (abs(spot.x) <= 2 * abs(step))
+    noises = roots * abs(step) / slope_rounding(spot, roots.only(is_used), terrain.eps)
+    is_faint |= (noises <= 1) & (abs(spot.x) <= 2 * abs(step))
     step, is_open = step.only(is_used), is_used & ~course.is_exact(terrain) & ~is_faint
     norm = lambda gradient: (gradient / roots).only(is_used).norm()
     multiples = xp.asarray(
@@ -90,6 +90,7 @@ def _probed(course: Course, terrain: Terrain, is_small: jax.Array) -> _Beyond:
     fades |= course.is_fading
     shares = abs(step) / course.lengths
     unsettled = ~(fits | is_bracketed) | (fades & (shares > SHORT * shares.max()))
+    unsettled |= ~is_bracketed & (shares > SHORT) & (noises > _CLEARLY**2)  # The step stays long.
     is_rough &= (shares.max() <= ROUGH) & (norm(change - expected) <= norm(expected) / 4)
     return _Beyond(unsettled & is_open & ~is_rough, is_rough, count)
 
