@@ -123,8 +123,8 @@ class WholeHessian(NamedTuple):
         found = (new := self._on(free, terrain)).spectrum
         distances = -found.slopes(spot.gradient.flat) / xp.abs(found.curvatures)
         step = found.move(trees.masked(~found.is_flat, distances))
-        step, image = map(spot.x.from_flat, (step, product(self.matrix, step)))
-        return new, NewtonStep(step, image, xp.zeros_like(self.error))
+        move, image = map(spot.x.from_flat, (step, product(self.matrix, step)))
+        return new, NewtonStep(move, image, xp.zeros_like(self.error))
 
     def weakness(
         self, spot: Spot, terrain: Terrain, free: Vector

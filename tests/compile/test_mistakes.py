@@ -32,6 +32,7 @@ def traced_only(fun, *args):
 
 
 @pytest.mark.parametrize("column", [pd.Series, pd.Index, xr.DataArray])
+@pytest.mark.long
 def test_columns_are_arrays(column):
     start, lower = column([1, 1]), column([0, 0])
     result = jaxbox.least_squares(decay, start, lower, args=(column(TIMES), column(DATA)))
@@ -172,6 +173,7 @@ def test_a_ref_is_refused_with_a_remedy(solve, use):
             run(jax.new_ref(jnp.array([3.0, 4.0])))
 
 
+@pytest.mark.long
 def test_the_remedy_for_a_ref_works():
     ref = jax.new_ref(jnp.array([3.0, 4.0]))
     assert_allclose(REF_SOLVERS["minimize"](jnp.subtract, (ref[...],)).x, [3, 4], rtol=1e-3)

@@ -70,7 +70,7 @@ def descend(name, x0, lower=-np.inf, upper=np.inf, which=0):
     return jaxbox.minimize(SPY, *in_a_box(x0, lower, upper), args=(SCALARS.number(name), which))
 
 
-@pytest.fixture(params=["minimize", "least_squares"])
+@pytest.fixture(params=["minimize", pytest.param("least_squares", marks=pytest.mark.long)])
 def fit(request, dtype):
     def solve(name, x0, lower=-np.inf, upper=np.inf):
         number = RESIDUALS.number(name)

@@ -85,6 +85,7 @@ TABLE = pd.DataFrame({"u": WHOLE, "note": np.where(X > 3, np.nan, 1), "name": ["
     "read",
     [lambda d: d["u"], lambda d: d.u, lambda d: d.iloc[:, 0].to_numpy(float)],
 )
+@pytest.mark.long
 def test_only_the_columns_that_are_read_can_leave_points_out(read):
     for table in (TABLE, TABLE.to_records()[["u", "note"]])[
         : 1 + ("iloc" not in read.__code__.co_names)
@@ -171,6 +172,7 @@ def test_a_fit_pickles_with_any_model_and_keeps_its_own_data():
 
 
 @pytest.mark.parametrize("runs_first", [False, True])
+@pytest.mark.long
 def test_float64_leaves_a_jitted_model_whole_and_gets_no_rounded_copy(runs_first):
     times = 1e9 + X
     model = jax.jit(lambda x, a, b: a * (jnp.asarray(times) - 1e9) + b)

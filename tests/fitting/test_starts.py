@@ -20,6 +20,7 @@ from tests.fitting.test_curve_fit import Y as DECAY
 
 
 @pytest.mark.parametrize("p0", [[1, -300, 1], [1, 1e6, 1], [0, -8, 0]])
+@pytest.mark.long
 def test_a_start_that_fails_or_is_marked_leads_to_a_search(p0):
     fit = curve_fit(decay, T, DECAY, p0)
     assert_allclose(fit.x, by_scipy()[0], rtol=1e-5)

@@ -84,6 +84,7 @@ def test_each_kind_is_right_and_says_so(dtype):
         assert result.num_grads < 200, name
 
 
+@pytest.mark.long
 def test_the_answer_and_its_cost_do_not_depend_on_units(dtype):
     rng, (across, up) = np.random.default_rng(0), (4, 6) if dtype is np.float32 else (8, 12)
     ratios = []

@@ -45,7 +45,7 @@ def assert_truthful(found, least_share):
     [
         ("minimize", 5, np.float32, 200),
         ("minimize", 20, np.float64, 100),
-        ("least_squares", 5, np.float32, 100),
+        slow("least_squares", 5, np.float32, 100),
         slow("minimize", 2, np.float64, 300),
         slow("minimize", 100, np.float32, 20),
         slow("fun=None", 5, np.float64, 200),

@@ -76,7 +76,7 @@ def solved(
     options, ending = Options(SharedBox.of(box), np.int32(_MOST_STEPS), tol=tol), None
     # Only a `tol` asks for more than the gradient can tell.
     source = _ScipySource(objective, drops_rounding=tol is None or linearised is not None)
-    on_packed = linearised and (lambda packed: linearised(_array(packed)))
+    on_packed = None if linearised is None else lambda packed: linearised(_array(packed))
     on_host = OnHost(None, in_float64(Layout.of, x0), False, source, on_packed)  # type: ignore[arg-type]
     solve = in_float64(Solve, solver, on_host, options, x0)
 
