@@ -53,9 +53,7 @@ def fun(x, target):
 
 def solver(method):
     def solve(x0, lower, target):
-        # The finish is the same after every method, so only the default one compiles it.
-        options = {"method": method, "tol": None if method is jaxbox.quasi_newton else 0}
-        return jaxbox.minimize(fun, x0, lower, 0.5, args=(target,), max_steps=10, **options)
+        return jaxbox.minimize(fun, x0, lower, 0.5, args=(target,), method=method, max_steps=10)
 
     return solve
 
