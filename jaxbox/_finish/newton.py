@@ -144,7 +144,7 @@ def _planned(course: Course, terrain: Terrain) -> Course:
     # A held variable goes to its bound, and one with a slope but no curvature by its own length.
     reach = each.where(free, lengths.only(model.roots == 0), terrain.gaps(spot.x, downhill))
     step = newton.step + (downhill * reach).finite()
-    promise = -(step * spot.gradient).only(step != 0).sum()
+    promise = -spot.slope(step)
     return course._replace(
         model=model, free=free, newton=newton._replace(step=step), promise=promise
     )
@@ -183,7 +183,7 @@ def _searched(
         move = each.where(leaps, leap, share * step)
         new = terrain.at(terrain.moved(old.x, move if last.bend is None else move + last.bend))
         moved, is_defined = new.x - old.x, terrain.is_defined(new)
-        before, after = ((moved * spot.gradient).only(moved != 0).sum() for spot in (old, new))
+        before, after = old.slope(moved), new.slope(moved)
         by_slopes, by_values = rise(old, new)
         # Values can rise by noise alone over a short step, if that has removed the slope.
         flattens = (share == 1) & is_short & (xp.abs(after) <= -before / 2)
@@ -236,7 +236,8 @@ def turn(old: Course, terrain: Terrain, leeway: Leeway, share_of_rounding: Any) 
     is_first = old.turns == 0
     course = control.when(~is_first, lambda course: _planned(course, terrain), old)
     spot, step, lengths, promise = course.spot, course.newton.step, course.lengths, course.promise
-    level, is_exact = course.level(terrain.eps), course.is_exact(terrain).all()
+    level, exact = course.level(terrain.eps), course.is_exact(terrain)
+    is_exact = exact.all()
     # Steps that shrink by a constant ratio are summed at once (Aitken).
     ratios = step / old.newton.step
     leap = each.where((ratios > _LINEAR[0]) & (ratios < _LINEAR[1]), step / (1 - ratios), step)
@@ -263,8 +264,7 @@ def turn(old: Course, terrain: Terrain, leeway: Leeway, share_of_rounding: Any) 
     is_noise = (
         promise <= slope_rounding(spot, course.model.roots.only(course.free), terrain.eps) ** 2
     )
-    slope = (step * new.gradient).only(step != 0).sum()
-    holds = (xp.abs(slope) <= _SUFFICIENT * promise) | is_exact | is_noise
+    holds = (xp.abs(new.slope(step)) <= _SUFFICIENT * promise) | is_exact | is_noise
     holds &= ~((ratios > _CUT) & (abs(step) > SHORT * abs(spot.x))).any()
     holds &= length <= _LONG  # It may have reached a plateau, where the slope is gone too.
     holds &= course.model.holds_at(spot, new, terrain, course.extents)
@@ -276,8 +276,7 @@ def turn(old: Course, terrain: Terrain, leeway: Leeway, share_of_rounding: Any) 
     is_short = abs(step) <= terrain.users_eps**0.5 * course.extents
     is_small = promise <= share_of_rounding * (course.level(terrain.users_eps) + terrain.users_tiny)
     is_small = is_exact | (
-        (is_small | (is_noise & (length > _CUT * course.shortest)))
-        & (is_short | course.is_exact(terrain)).all()
+        (is_small | (is_noise & (length > _CUT * course.shortest))) & (is_short | exact).all()
     )
     weakens = course.model.least_curvature < _LINEAR[1] ** 4 * old.model.least_curvature
     return course._replace(

@@ -22,6 +22,10 @@ class Spot(NamedTuple):
     """NaN if there are no values."""
     gradient: Vector
 
+    def slope(self, step: Vector) -> jax.Array:
+        """gᵀ step. The gradient may be infinite where the step is zero."""
+        return (step * self.gradient).only(step != 0).sum()
+
 
 class Oracle(NamedTuple):
     """The objective's derivatives, as functions of packed vectors."""

@@ -36,7 +36,7 @@ _FARTHEST, _NEAREST, _RUNGS = 3, 1e-4, 7
 _TRIALS = 2 * (len(_TO_ZERO) + 2 + _RUNGS)
 _END = 2 * _TRIALS + 16
 _DECADES = 12
-"""A variable that seems unused is also tried at random sizes, up to this far from its own."""
+"""A variable that seems unused is also tried at random sizes, about this far from its own."""
 _CLEARLY, _DRIFT, _RUNAWAY = 100, 10, 1e9
 _SADDLE = 1e-4
 """A negative curvature beyond this is no error, even if no trial along it was lower."""
@@ -218,7 +218,7 @@ def examined(course: Course, terrain: Terrain, leeway: Leeway) -> tuple[Course, 
     is_in_doubt |= (weakness.curvature < -_SADDLE) | ~weakness.is_known
     # Nor is there much to gain along it, in the box and beyond the slopes' rounding.
     reach = weakness.drift * xp.minimum(terrain.room(spot.x, weakness.drift), 1)
-    gain, roots = -(reach * spot.gradient).only(reach != 0).sum(), model.roots.only(free)
+    gain, roots = -spot.slope(reach), model.roots.only(free)
     noise = 3 * slope_rounding(spot, roots, terrain.eps) * (roots * reach).norm()
     is_in_doubt |= gain > _CLEARLY * level + noise
     # And its variables still count in the value, and have not run away from their start.
