@@ -4,6 +4,7 @@ The user's code is not run again, so it draws the same random numbers and takes 
 on its data. Only sums, and what depends on the inputs, are widened.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -164,48 +165,63 @@ def widened(traced: Any) -> jax.tree_util.Partial:
     return jax.tree_util.Partial(replay, *traced.args)
 
 
-def _replayed(*inputs: Any, jaxpr: Any) -> list[Any]:
+def _with_lanes(function: Callable[..., Any], lanes: tuple[Any, ...]) -> Callable[..., Any]:
+    for axes, size in lanes:
+        function = jax.vmap(function, axes, axis_size=size)
+    return function
+
+
+def _replayed(*inputs: Any, jaxpr: Any, lanes: tuple[Any, ...]) -> list[Any]:
     with jax.enable_x64(True):
-        return jax.core.eval_jaxpr(*internals.opened(jaxpr), *inputs)
+        replay = functools.partial(jax.core.eval_jaxpr, *internals.opened(jaxpr))
+        return _with_lanes(replay, lanes)(*inputs)
 
 
-def _lowered(context: Any, *inputs: Any, jaxpr: Any) -> Any:
+def _types(*inputs: Any, jaxpr: Any, lanes: tuple[Any, ...]) -> tuple[list[Any], Any]:
+    stand_in = lambda inputs, outputs: _with_lanes(lambda *_: outputs, lanes)(*inputs)
+    return jax.make_jaxpr(stand_in)(inputs, jaxpr.out_avals).out_avals, jaxpr.effects
+
+
+def _lowered(context: Any, *inputs: Any, **params: Any) -> Any:
     """JAX lowers some operations by tracing further code, which would narrow them again."""
     with jax.enable_x64(True):
-        return mlir.lower_fun(_replayed)(context, *inputs, jaxpr=jaxpr)
+        return mlir.lower_fun(_replayed)(context, *inputs, **params)
 
 
 _in_float64_p = Primitive("jaxbox_in_float64")
 _in_float64_p.multiple_results = True
 _in_float64_p.def_impl(_replayed)
-_in_float64_p.def_effectful_abstract_eval(lambda *_, jaxpr: (jaxpr.out_avals, jaxpr.effects))
+_in_float64_p.def_effectful_abstract_eval(_types)
 # Lowering takes apart any higher-level operations inside, so JAX must not do so before it.
 _in_float64_p.is_high = lambda *_, **__: False  # type: ignore[method-assign]
 mlir.register_lowering(_in_float64_p, _lowered)
+
+
+def _called(jaxpr: Any, lanes: tuple[Any, ...], *inputs: Any) -> list[Any]:
+    """`vmap` only adds to the `lanes`. JAX's own batching would run with float64 off, and round.
+
+    They are batched when the call is lowered, and so once, and not for a platform that is unused.
+    """
+    call = jax.custom_batching.custom_vmap(
+        lambda *inputs: _in_float64_p.bind(*inputs, jaxpr=jaxpr, lanes=lanes)
+    )
+
+    @call.def_vmap
+    def on_lanes(size: int, batched: list[bool], *inputs: Any) -> tuple[list[Any], list[bool]]:
+        axes = tuple(0 if has_lanes else None for has_lanes in batched)
+        results = _called(jaxpr, (*lanes, (axes, size)), *inputs)
+        return results, [True] * len(results)
+
+    return call(*inputs)
 
 
 def in_float64(work: Callable[..., Tree], *inputs: Tree) -> Tree:
     """`work(*inputs)`, which may use float64 inside. It must close over no traced value."""
     if jax.enable_x64.value:
         return work(*inputs)
-
-    def wide(*inputs: Tree) -> Tree:
-        # JAX would cache the structure of the arguments, and with it the user's data.
-        leaves, structure = jax.tree.flatten(inputs)
-        flat = lambda *leaves: work(*jax.tree.unflatten(structure, leaves))
-        with jax.enable_x64(True):
-            # Constants stay inside, where nothing narrows them.
-            jaxpr, shapes = jax.make_jaxpr(flat, return_shape=True)(*leaves)
-            outputs = _in_float64_p.bind(*leaves, jaxpr=jaxpr)
-        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
-
-    batchable = jax.custom_batching.custom_vmap(wide)
-
-    @batchable.def_vmap
-    def on_lanes(size: int, batched: list[Any], *inputs: Tree) -> tuple[Tree, Tree]:
-        """JAX's own batching would run with float64 off, and round to float32."""
-        axes = jax.tree.map(lambda has_lanes: 0 if has_lanes else None, tuple(batched))
-        results = in_float64(jax.vmap(work, axes, axis_size=size), *inputs)
-        return results, jax.tree.map(lambda _: True, results)
-
-    return batchable(*inputs)
+    # JAX would cache the structure of the arguments, and with it the user's data.
+    leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, inputs))
+    flat = lambda *leaves: work(*jax.tree.unflatten(structure, leaves))
+    with jax.enable_x64(True):  # Constants stay inside, where nothing narrows them.
+        jaxpr, shapes = jax.make_jaxpr(flat, return_shape=True)(*leaves)
+    return jax.tree.unflatten(jax.tree.structure(shapes), _called(jaxpr, (), *leaves))

@@ -48,7 +48,8 @@ def untraced(objective: Any, box: Box, key: Key) -> Oracle:
 
 def _widest(*functions: Any) -> tuple[Oracle, bool]:
     is_wide = all(widening.is_possible(traced.func.jaxpr) for traced in functions if traced)
-    return Oracle(*(widening.widened(f) if f and is_wide else f for f in functions)), is_wide
+    gradient, curvature, jacobian = (widening.widened(f) if f and is_wide else f for f in functions)
+    return Oracle(gradient, curvature, jacobian), is_wide
 
 
 def oracle_of(objective: Any, x: Packed, box: Box, key: Key, is_whole: bool) -> tuple[Oracle, bool]:
@@ -73,7 +74,7 @@ def whole_oracle(objective: Any, x: Packed, box: Box, by_hessian: bool) -> tuple
     plain = untraced(objective, box, None)._replace(curvature=curvature, jacobian=jacobian)
     if None in objective.functions.programs:
         return plain, False
-    return _widest(*(f and tracing.closure_converted(f, x)[0] for f in plain))
+    return _widest(*(f and tracing.closure_converted(f, x)[0] for f in plain[:3]))
 
 
 def _finish(objective: Any, start: Start, key: Key, is_whole: bool) -> Conclusion:

@@ -16,8 +16,15 @@ _AGREEMENT, _LOOSER_EACH_TIME, _LEAST_AGREEMENT = 1e-4, 3.0, 0.1
 _SHARE_OF_LENGTH = 1 / 30
 
 
+def _least_widths(x: Vector, terrain: Terrain) -> Vector:
+    """A gradient by differences has smoothed the function over its own steps."""
+    spacing = terrain.oracle.spacing
+    return 4 * (terrain.eps * abs(x) + (Vector.of(spacing) if spacing else 0))
+
+
 def first_widths(x: Vector, lengths: Vector, terrain: Terrain) -> Vector:
-    return terrain.eps ** (1 / 3) * each.maximum(abs(x), _SHARE_OF_LENGTH * lengths)
+    widths = terrain.eps ** (1 / 3) * each.maximum(abs(x), _SHARE_OF_LENGTH * lengths)
+    return each.maximum(widths, _least_widths(x, terrain))
 
 
 def _both(terrain: Terrain, near: Vector, far: Vector) -> tuple[Vector, Vector]:
@@ -35,13 +42,12 @@ def column(spot: Spot, terrain: Terrain, index: jax.Array, first: jax.Array) -> 
     own = lambda vector: trees.row(vector, index)
     above, below = own((terrain.upper - spot.x).flat), own((spot.x - terrain.lower).flat)
     axis, goal = xp.arange(len(x)) == index, max(3 * eps ** (1 / 3), _AGREEMENT)
+    narrowest = own(_least_widths(spot.x, terrain).flat)
 
     def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         count, best, best_width, least = carry
         width = first * trees.row(xp.asarray(_WIDENINGS, x.dtype), count)
-        width = xp.minimum(
-            xp.maximum(width, 4 * eps * xp.abs(own(x))), xp.maximum(above, below) / 2
-        )
+        width = xp.minimum(xp.maximum(width, narrowest), xp.maximum(above, below) / 2)
         step = spot.x.from_flat(xp.where(axis, xp.where(above >= 2 * width, width, -width), 0))
         ends = terrain.moved(spot.x, step), terrain.moved(spot.x, 2 * step)
         slope = lambda end, found: (found.flat - gradient) / own(end.flat - x)

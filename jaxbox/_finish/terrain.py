@@ -36,6 +36,8 @@ class Oracle(NamedTuple):
     """x -> the Hessian, or for many variables (x, v) -> Hv. None if JAX cannot give it."""
     jacobian: Callable[..., Any] | None
     """For least squares in few variables: x -> J, with a row for each variable."""
+    spacing: Packed | None = None
+    """The steps of a gradient that is a difference of values."""
 
 
 class Terrain(NamedTuple):
@@ -105,6 +107,13 @@ class Terrain(NamedTuple):
         """A gradient may be infinite where it presses on a bound."""
         is_usable = each.isfinite(spot.gradient) | (self.gaps(spot.x, -spot.gradient) == 0)
         return is_usable.all() & (xp.isfinite(spot.value) | (not self.has_values))
+
+    def error_by_differences(self, spot: Spot, step: Vector) -> Any:
+        """What a slope along the step may be off by, if it is a difference of values."""
+        if self.oracle.spacing is None:
+            return 0
+        spans = (abs(step) / Vector.of(self.oracle.spacing)).finite().sum()
+        return ROUNDINGS * self.eps * size_of_value(spot) * spans
 
     def is_within_rounding(self, step: Vector, x: Vector) -> Vector:
         """Whether the user's dtype cannot tell the step."""

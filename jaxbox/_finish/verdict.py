@@ -29,7 +29,7 @@ from jaxbox._finish.terrain import (
 _BEYOND = 100
 """In Newton steps: how far the Hessian must hold."""
 _BRACKET, _ROUGHNESS = 1e-5, 0.03
-_TO_ZERO = (1, 1 - 1e-7, 0.97, 0.75)
+_TO_ZERO = (1, 1 - 1e-10, 1 - 1e-7, 1 - 1e-4, 0.97, 0.75)
 """Trials along a doubtful direction go these shares of the way to zero, where little saturates."""
 _FARTHEST, _NEAREST, _RUNGS = 3, 1e-4, 7
 """Others form a ladder between these multiples of the variables' lengths."""
@@ -158,7 +158,8 @@ def _walked(
         noise += 4 * terrain.eps * root_of_value * length
         collinear = 4 * terrain.users_eps * length
         slack = collinear * (collinear * terrain.layout.size + root_of_value)
-        is_parabola = xp.abs(by_values - by_slopes) <= xp.abs(by_values) / 2
+        misfit = xp.abs(by_values - by_slopes) - terrain.error_by_differences(old, step)
+        is_parabola = misfit <= xp.abs(by_values) / 2
         error = noise + trees.masked(is_parabola & ~is_saddle, slack)
         bend = weakness.flatness * length**2
         is_level = xp.abs(by_values) <= error + bend
@@ -216,11 +217,15 @@ def examined(course: Course, terrain: Terrain, leeway: Leeway) -> tuple[Course, 
     has_drift = (abs(weakness.drift) > SHORT * lengths).any()
     is_in_doubt = xp.where(walk.is_straight, walk.rises, has_drift & walk.is_uneven)
     is_in_doubt |= (weakness.curvature < -_SADDLE) | ~weakness.is_known
-    # Nor is there much to gain along it, in the box and beyond the slopes' rounding.
+    # Nor is there anything to gain along it, in the box and beyond the rounding of the slopes.
     reach = weakness.drift * xp.minimum(terrain.room(spot.x, weakness.drift), 1)
     gain, roots = -spot.slope(reach), model.roots.only(free)
-    noise = 3 * slope_rounding(spot, roots, terrain.eps) * (roots * reach).norm()
-    is_in_doubt |= gain > _CLEARLY * level + noise
+    noise = 3 * slope_rounding(spot, roots, terrain.eps)
+    noise += trees.masked(walk.is_straight, 4 * terrain.users_eps * xp.sqrt(size_of_value(spot)))
+    unseen = trees.masked(~walk.is_straight, _CLEARLY * level)
+    is_in_doubt |= gain > unseen + noise * (roots * reach).norm() + terrain.error_by_differences(
+        spot, reach
+    )
     # And its variables still count in the value, and have not run away from their start.
     variations = (roots * lengths) * (roots * lengths)
     is_faded = variations < terrain.eps * xp.minimum(size_of_value(spot), variations.sum())

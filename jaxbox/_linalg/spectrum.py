@@ -6,6 +6,7 @@ import jax
 
 from jaxbox._core import control, trees
 from jaxbox._core.arrays import lax, xp
+from jaxbox._linalg import eigen
 from jaxbox._linalg.factors import diagonal, product
 
 _SWEEPS, _CONE_TURNS = 10, 5000
@@ -75,7 +76,7 @@ def _scaled(matrix: jax.Array, units: jax.Array) -> jax.Array:
 
 def of_hessian(matrix: jax.Array, units: jax.Array, error: Any, users_eps: float) -> Spectrum:
     """`error` is that of the matrix, as a share of its norm."""
-    curvatures, directions = xp.linalg.eigh(_scaled(matrix, units))
+    curvatures, directions = eigen.of_symmetric(_scaled(matrix, units))
     largest = xp.max(xp.abs(curvatures))
     limits = flatness(error * largest, users_eps), error * largest
     return Spectrum(units, curvatures, directions, *limits)
@@ -109,10 +110,10 @@ def of_factor(factor: jax.Array, units: jax.Array, eps: float, users_eps: float)
     is_used = units > 0
     scaled = xp.where(is_used[None], factor * units[None], 0)
     stacked = xp.concatenate([scaled, xp.diag(~is_used).astype(factor.dtype)])
-    _, roots, rows = xp.linalg.svd(stacked, full_matrices=False)
+    curvatures, directions = eigen.of_square(stacked)
     error = eps**1.6  # A few thousand roundings of J in float64, and a few dozen in float32.
-    limits = flatness(error * roots[0] ** 2, users_eps), error * roots[0] ** 2
-    return Spectrum(units, roots**2, rows.T, *limits)
+    limits = flatness(error * xp.max(curvatures), users_eps), error * xp.max(curvatures)
+    return Spectrum(units, curvatures, directions, *limits)
 
 
 def with_hessian(squares: Spectrum, matrix: jax.Array, error: Any) -> Spectrum:
@@ -120,11 +121,13 @@ def with_hessian(squares: Spectrum, matrix: jax.Array, error: Any) -> Spectrum:
     curvatures, directions = squares.curvatures, squares.directions
     rest = product(directions.T, product(_scaled(matrix, squares.units), directions))
     rest = rest - xp.diag(curvatures)
-    rest = trees.masked(xp.abs(rest) > error * curvatures[0], rest)
+    rest = trees.masked(xp.abs(rest) > error * xp.max(curvatures), rest)
     weights = lax.rsqrt(
         xp.maximum(xp.maximum(curvatures, xp.abs(diagonal(rest))), 4 * squares.flatness)
     )
-    values, mixes = xp.linalg.eigh(weights[:, None] * (xp.diag(curvatures) + rest) * weights[None])
+    values, mixes = eigen.of_symmetric(
+        weights[:, None] * (xp.diag(curvatures) + rest) * weights[None]
+    )
     directions = product(directions * weights[None], mixes)
     norms = xp.sqrt(xp.sum(directions * directions, axis=0))
     return squares._replace(curvatures=values / norms**2, directions=directions / norms[None])

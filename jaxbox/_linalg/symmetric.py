@@ -41,7 +41,7 @@ def _direct(
     found = spectrum.of_hessian(matrix, units, eps / _MOST_ERROR, users_eps)
     matrix, vectors = units[:, None] * matrix * units[None], found.directions
     # Along a curved valley, the rounding of x alone gives as much curvature as this.
-    is_slight = jnp.abs(found.curvatures) <= users_eps / _MOST_ERROR * found.curvatures[-1]
+    is_slight = jnp.abs(found.curvatures) <= users_eps / _MOST_ERROR * jnp.max(found.curvatures)
     is_doubted = jnp.sum(jnp.where(ravel(doubted)[:, None], vectors**2, 0), axis=0) > 1 / 2
     is_flat = found.is_flat | (is_slight & is_doubted)
     inverse = product(vectors * jnp.where(is_flat, 0, 1 / found.curvatures)[None], vectors.T)

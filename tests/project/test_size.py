@@ -26,7 +26,7 @@ SOLVES = {
     [
         ("minimize", 10, 4000),
         ("minimize", 600, 4200),
-        ("least_squares", 4, 5300),
+        ("least_squares", 4, 5500),
         ("constrained", 10, 5300),
     ],
 )

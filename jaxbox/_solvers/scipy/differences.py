@@ -52,7 +52,7 @@ class Differences:
     ) -> None:
         self._value, self._lower, self._upper, self._spacing = value, lower, upper, spacing
         self._sizes = np.minimum(np.where(x0 != 0, np.abs(x0), 1), upper - lower)
-        self._steps, self._precision, self._first_value = self._sizes, 0.0, 0.0
+        self.steps, self._precision, self._first_value = self._sizes, 0.0, 0.0
         self.calls = 0
 
     def __getstate__(self) -> dict[str, Any]:
@@ -84,7 +84,7 @@ class Differences:
     def _calibrate(self, x: np.ndarray, value: float) -> None:
         if not self._precision:
             self._precision, self._first_value = self._measure_precision(x, value), abs(value)
-            self._steps = self._precision ** (1 / 3) * self._sizes
+            self.steps = self._precision ** (1 / 3) * self._sizes
 
     def _distance_to_bound(self, x: np.ndarray, index: int) -> float:
         return float(max(x[index] - self._lower[index], self._upper[index] - x[index]))
@@ -104,7 +104,9 @@ class Differences:
             return _Stencil((up - down) / (2 * step), max(abs(up), abs(down)), abs(up + down), step)
         signed = step if above > below else -step
         near, far = rise(signed), rise(2 * signed)
-        return _Stencil((4 * near - far) / (2 * signed), abs(far), abs(far - 2 * near), step)
+        # A step that has found a lower value, as off the edge of a plateau, does not lead uphill.
+        change = far if far < 0 < 4 * near - far else 4 * near - far
+        return _Stencil(change / (2 * signed), abs(far), abs(far - 2 * near), step)
 
     def _given(self, x: np.ndarray, value: float, steps: np.ndarray, index: int) -> _Stencil:
         size = abs(float(x[index]))
@@ -120,7 +122,7 @@ class Differences:
         shortest = min(max(100 * precision * size, 1e-300), longest)
         least_rise = precision ** (2 / 3) * abs(value) / 10
         most_bend = precision**0.5 * 10 * max(abs(value), 1e-3 * self._first_value)
-        step, last_factor, calls = float(self._steps[index]), None, 0
+        step, last_factor, calls = float(self.steps[index]), None, 0
         for _ in range(_RETRIES):
             step = min(max(step, shortest), longest)
             found = self._stencil(x, value, index, step)
@@ -147,7 +149,8 @@ class Differences:
         derivatives, _, _, steps, calls = np.array(list(self._spacing.workers(stencil, free))).T
         self._calibrate(x, value)
         self.calls += int(calls.sum())
-        self._steps[free], gradient[free] = steps, derivatives
+        self.steps = self.steps.copy()
+        self.steps[free], gradient[free] = steps, derivatives
         error[free] = self._precision * abs(value) / steps
         return gradient, error
 

@@ -16,6 +16,7 @@ from jaxbox._driver.reports.result import Result, Status
 from jaxbox._driver.run import Run
 from jaxbox._driver.solve import Options, Solve, Solver
 from jaxbox._driver.trial import Evaluation
+from jaxbox._finish.terrain import Oracle
 from jaxbox._solvers.host.objective import OnHost, Source, Traits
 from jaxbox._solvers.scipy.functions import NumpyObjective
 from jaxbox._solvers.scipy.limits import Exit
@@ -54,6 +55,20 @@ class _ScipySource(Source):
         self.start = self.start or point
         is_rounding = self.drops_rounding & (np.abs(point.gradient) <= error)
         return point.value, Packed({"0": np.where(is_rounding, 0, point.gradient)})
+
+    def oracle(self, x: Packed, box: Box, key: Key) -> tuple[Oracle, bool] | None:
+        if (differences := self.objective.differences) is None:
+            return None
+        steps = differences.steps
+
+        def gradient(x: Packed) -> tuple[Any, Packed]:
+            """Far trials must not change the steps, or the gradient would be no function of x."""
+            with arrays.off_numpy():
+                found = self.gradient(x, key)
+            differences.steps = steps
+            return found
+
+        return Oracle(gradient, None, None, Packed({"0": steps})), False
 
     def has_shown_noise(self, value: Any) -> bool:
         """Before a value may refuse a trial, the start's must repeat."""
