@@ -81,9 +81,14 @@ class Course(NamedTuple):
         return each.where(self.longest > 0, self.longest, self.lengths)
 
     @property
+    def widths(self) -> Vector:
+        """The less of those and |x|."""
+        return each.minimum(abs(self.spot.x), self.extents)
+
+    @property
     def is_fine(self) -> jax.Array:
         """Whether the step is no longer than `ROUGH`, whatever the origin."""
-        return (abs(self.newton.step) <= ROUGH * each.minimum(abs(self.spot.x), self.extents)).all()
+        return (abs(self.newton.step) <= ROUGH * self.widths).all()
 
     @property
     def cost(self) -> jax.Array:
@@ -265,7 +270,7 @@ def turn(old: Course, terrain: Terrain, leeway: Leeway, share_of_rounding: Any) 
         promise <= slope_rounding(spot, course.model.roots.only(course.free), terrain.eps) ** 2
     )
     holds = (xp.abs(new.slope(step)) <= _SUFFICIENT * promise) | is_exact | is_noise
-    holds &= ~((ratios > _CUT) & (abs(step) > SHORT * abs(spot.x))).any()
+    holds &= ~((ratios > _CUT) & ~exact & (abs(step) > SHORT * course.widths)).any()
     holds &= length <= _LONG  # It may have reached a plateau, where the slope is gone too.
     holds &= course.model.holds_at(spot, new, terrain, course.extents)
     # A rough gradient contradicts any Hessian, over a step far too short to have changed that.

@@ -163,15 +163,20 @@ class HessianProducts(NamedTuple):
         downhill = -(units * spot.gradient).only(units > 0)
         size = abs(downhill).max()
         downhill = (downhill / size).finite()
-        # What is left, over the least curvature, must be small beside the gain or the rounding.
+        # What is left, over the least curvature, must be small beside the gain or the rounding,
+        # and beside x or the step.
         level = value_rounding(spot, self.roots.only(free), terrain.users_eps) / size / size
         first = _Cg(
             0 * units, downhill, downhill, (downhill * downhill).sum(), one, one, xp.int32(0)
         )
 
+        place = (self.roots * abs(spot.x)).only(free).max() / size
+        most = xp.where(self.least_curvature > flatness, self.least_curvature * _FORCING, xp.inf)
+
         def goes_on(last: _Cg) -> jax.Array:
             gain = xp.maximum((downhill * last.solution).sum() * _FORCING, level / ROUNDINGS)
             goal = xp.minimum(_FORCING**2 * first.square, self.least_curvature * gain)
+            goal = xp.fmin(goal, (most * xp.maximum(place / 10, abs(last.solution).max())) ** 2)
             return last.square > xp.fmax(goal, terrain.eps**2 * first.square)
 
         end = self._solved(self._scaled(spot, terrain, units), first, flatness, goes_on)

@@ -105,9 +105,8 @@ class _Trials(NamedTuple):
     """Whether the `spot` is a better one to go on from."""
     is_straight: jax.Array
     """Whether a long trial along the weak direction was level."""
-    is_uneven: jax.Array
     rises: jax.Array
-    """Whether any was not level; and whether any was clearly not."""
+    """Whether any was clearly not level."""
     pushed: tuple[Vector, Vector]
     """The variables without curvature whose slope led back from above, and from below."""
     is_confined: Vector
@@ -147,8 +146,12 @@ def _walked(
         is_wild = last.tried >= 2 * _TRIALS
         growth = each.exp(old.x.random(last.tried) * (_DECADES * math.log(10)))
         move = each.where(is_wild, (inward * (1 - growth)), move)
+        is_aside = last.tried == _TRIALS - 1
+        move = each.where(is_aside, -old.x.only(weakness.variables), move)
         # A trial stays on its line, but off a saddle it bends at a bound.
-        room = xp.where(is_weak & ~is_saddle, xp.minimum(terrain.room(old.x, move), 1), 1)
+        room = xp.where(
+            is_weak & ~is_saddle & ~is_aside, xp.minimum(terrain.room(old.x, move), 1), 1
+        )
         new = terrain.at(terrain.moved(old.x, room * move))
         step, is_defined = new.x - old.x, terrain.is_defined(new)
         length, (by_slopes, by_values) = (roots * step).norm(), rise(old, new)
@@ -176,8 +179,12 @@ def _walked(
         rest = (roots * (new.x - leeway.origin)).only(weakness.variables).norm()
         returns = is_weak & (number == len(_TO_ZERO)) & is_level & (length > _DRIFT * rest)
         returns &= (abs(step) > abs(new.x)).any()
-        is_better = returns | (sways & (ratios < -SHORT).any())
-        is_seen, tells = is_weak & is_defined, ~is_weak & is_defined & (step != 0)
+        is_better = returns | (sways & ~is_aside & (ratios < -SHORT).any())
+        is_seen, tells = is_weak & is_defined & ~is_aside, ~is_weak & is_defined & (step != 0)
+        # A redundancy holds off its line too. The last trial has its variables at zero.
+        steepness = (new.gradient / roots).only(weakness.variables).norm()
+        least = SHORT * steepness + _CLEARLY * slope_rounding(old, roots, terrain.eps)
+        tilts = is_aside & is_defined & (xp.abs(new.slope(direction)) > least)
         pushes, sides = new.gradient * step > 0, (step > 0, step < 0)
         is_near = tells & ~is_wild
         is_blind = (xp.abs(by_values) > error) & ~(tells & (new.gradient != 0)).any()
@@ -187,8 +194,7 @@ def _walked(
             new,
             is_defined & ~is_wild & ((by_values < -error) | (is_better & (by_values <= unseen))),
             last.is_straight | (is_seen & (length > size / 4) & is_level),
-            last.is_uneven | (is_weak & ~(is_defined & is_level)),
-            last.rises | (is_seen & ((is_higher & ~is_homogeneous) | sways)),
+            last.rises | (is_seen & sways) | (~is_homogeneous & ((is_seen & is_higher) | tilts)),
             tuple(a | (is_near & pushes & b) for a, b in zip(last.pushed, sides, strict=True)),
             last.is_confined & (pushes | ~is_near),
             last.has_effect | (tells & ((new.gradient != 0) | is_blind)),
@@ -196,9 +202,7 @@ def _walked(
 
     count = xp.where(weakness.variables.any(), 0, xp.where(idle.any(), _TRIALS, _END))
     walls, no = (old.x == terrain.upper, old.x == terrain.lower), xp.bool(False)
-    first = _Trials(
-        count.astype(xp.int32), xp.int32(0), old, no, no, no, no, walls, idle, idle & no
-    )
+    first = _Trials(count.astype(xp.int32), xp.int32(0), old, no, no, no, walls, idle, idle & no)
     goes_on = lambda last: (last.tried < _END) & ~last.is_lower
     return control.while_loop(goes_on, attempt, first)
 
@@ -215,7 +219,7 @@ def examined(course: Course, terrain: Terrain, leeway: Leeway) -> tuple[Course, 
 
     # A redundancy is level throughout if it is straight, and has no slope if it is curved.
     has_drift = (abs(weakness.drift) > SHORT * lengths).any()
-    is_in_doubt = xp.where(walk.is_straight, walk.rises, has_drift & walk.is_uneven)
+    is_in_doubt = xp.where(walk.is_straight, walk.rises, has_drift)
     is_in_doubt |= (weakness.curvature < -_SADDLE) | ~weakness.is_known
     # Nor is there anything to gain along it, in the box and beyond the rounding of the slopes.
     reach = weakness.drift * xp.minimum(terrain.room(spot.x, weakness.drift), 1)
@@ -239,7 +243,10 @@ def examined(course: Course, terrain: Terrain, leeway: Leeway) -> tuple[Course, 
     is_barred |= ~leeway.may_move & (abs(step) > ROUNDINGS * terrain.users_eps * lengths)
     doubted = probes.unsettled | is_lost | is_barred | (weakness.variables & is_in_doubt)
 
-    is_solved = course.newton.residual**2 <= model.least_curvature * level
+    # What a solve has left undone must be small in the value, and in the step.
+    undone = course.newton.residual / model.least_curvature
+    is_solved = undone * course.newton.residual <= level
+    is_solved &= weakness.variables.any() | (undone <= SHORT * (roots * lengths).max())
     is_settled = (is_small | probes.is_rough) & is_solved
     can_do_better = ~is_solved & (model.least_curvature < known_before / 2)
     can_do_better |= probes.unsettled.any() & ~course.is_stuck

@@ -151,3 +151,23 @@ def test_a_likelihood_with_raw_years_is_fitted_without_marks():
     )
     assert (raw.status, raw.undetermined.any()) == (Status.SUCCESS, False)
     assert_allclose([raw.x[0], raw.stderr[0]], [centred.x[0], centred.stderr[0]], rtol=1e-4)
+
+
+def test_a_plateau_beside_its_well_is_no_redundancy():
+    """Along the plateau's own line, the well is too narrow for any trial to hit."""
+    rotation = np.float32([[0.8, 0.6], [-0.6, 0.8]])
+
+    def fun(x):
+        across, along = rotation @ (x / np.float32([30, 0.01]) - np.float32([2, -1]))
+        return across**2 + jnp.tanh(along) ** 2 + 1
+
+    for along in (-700, -214, -90, 60, 333):
+        start = (np.float32([0.5, along]) @ rotation + [2, -1]) * [30, 0.01]
+        result = jaxbox.minimize(fun, start)
+        assert result.success == (result.value < 1.001), result
+
+
+@pytest.mark.parametrize("size", [3, 300])
+def test_an_asymptote_whose_gain_is_lost_in_rounding_is_no_success(size):
+    fun = lambda x: 1 + jnp.sum((x[1:] - x[:-1]) ** 2) + (1 - jnp.tanh(x[0])) ** 2
+    assert jaxbox.minimize(fun, np.zeros(size), max_steps=5000).status != Status.SUCCESS
