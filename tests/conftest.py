@@ -19,7 +19,7 @@ else:
 os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")]).strip()
 gc.set_threshold(100_000)  # Tracing makes many objects and few cycles.
 
-SOLVERS = "run", "one_round", "several_rounds", "_opened", "_stepped"
+SOLVERS = "piece", "whole", "one_round", "several_rounds"
 
 
 @pytest.fixture

@@ -3,8 +3,6 @@
 Every call traces the user's functions, so no solver can be stale. New data cost no compile.
 """
 
-import concurrent.futures
-import contextlib
 import contextvars
 import dataclasses
 import functools
@@ -15,14 +13,17 @@ from typing import Any
 
 import jax
 
-from jaxbox._compile.forms import Form, joined
+from jaxbox._compile.forms import Digest, Form, joined
 from jaxbox._core import internals, meshes, modes
 
-_MOST_SOLVERS = 128
+_MOST_SOLVERS, _MOST_OTHERS = 24, 256
+"""A solver holds up to 1,500 memory maps, and Linux allows a process 65,530."""
 
 # The least recently used comes first. The death of an owner may remove an entry between any two
 # lines, so each access is a single operation that allows for a missing key.
 _solvers: dict[Any, Any] = {}
+_derivatives: dict[Any, Any] = {}
+_facts: dict[Any, Any] = {}
 # The function being compiled. As a static argument, JAX would keep the user's closures alive.
 _current: contextvars.ContextVar[Callable[..., Any]] = contextvars.ContextVar("solver")
 
@@ -32,19 +33,6 @@ _runs_here = contextvars.ContextVar("runs_here", default=False)
 def may_be_exported() -> bool:
     """Whether the program being traced may run on another platform, as part of the user's own."""
     return not _runs_here.get()
-
-
-class _Key:
-    """A large tuple that is hashed only once."""
-
-    def __init__(self, *parts: Any) -> None:
-        self._parts, self._hash = parts, hash(parts)
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Key) and self._parts == other._parts
 
 
 @jax.tree_util.register_static
@@ -76,19 +64,28 @@ def _jitted(name: str, options: dict[str, Any]) -> Any:
     return jax.jit(solver, **options)
 
 
-def _recalled(key: _Key) -> Any:
-    if (entry := _solvers.pop(key, None)) is None:
+def _recalled(store: dict[Any, Any], key: Digest) -> Any:
+    if (entry := store.pop(key, None)) is None:
         return None
-    _solvers[key] = entry
+    store[key] = entry
     return entry[0]
 
 
-def _remember(key: _Key, solver: Any, owners: tuple[Any, ...]) -> None:
-    solvers = _solvers  # The module's globals may be gone when an owner dies.
-    watches = [weakref.ref(owner, lambda _: solvers.pop(key, None)) for owner in owners]
-    solvers[key] = solver, watches
-    for oldest in list(solvers)[:-_MOST_SOLVERS]:
-        solvers.pop(oldest, None)
+def _remember(store: dict[Any, Any], key: Digest, thing: Any, owners: tuple[Any, ...]) -> None:
+    store[key] = thing, [weakref.ref(owner, lambda _: store.pop(key, None)) for owner in owners]
+    for oldest in list(store)[: -(_MOST_SOLVERS if store is _solvers else _MOST_OTHERS)]:
+        store.pop(oldest, None)
+
+
+def remembered(name: str, form: Form, find: Callable[[], Any]) -> Any:
+    """`find()`, or what it gave for the same name and form. That must hold none of their data."""
+    if (found := _recalled(_facts, key := Digest(name, form.key, _configuration()))) is None:
+        _remember(_facts, key, found := [find()], form.owners)
+    return found[0]
+
+
+def name_of(program: Callable[..., Any]) -> str:
+    return str(getattr(program, "func", program).__name__)
 
 
 def call(
@@ -96,18 +93,10 @@ def call(
 ) -> Any:
     """`jax.jit(program)(functions, *arrays)`, by the code of any earlier call that was the same.
 
-    `form` must tell `program` from every other of its name. `functions` are the user's, traced, or
-    None, and `program` takes their derivatives up to `order`.
+    `form` must tell `program` from every other of its name. `functions` are the user's, traced,
+    and `program` takes their derivatives up to `order`.
     """
     return compiled(program, form, functions, *arrays, order=order)(*arrays)
-
-
-def _in_background(work: Callable[[], Any]) -> Callable[[], Any]:
-    """Starts `work`, and returns the way to wait for its result."""
-    pool = concurrent.futures.ThreadPoolExecutor(1, "jaxbox-compile")
-    future = pool.submit(work)
-    pool.shutdown(wait=False)
-    return future.result
 
 
 def compiled(
@@ -116,13 +105,13 @@ def compiled(
     functions: Any,
     *examples: Any,
     order: int = 1,
-    ahead: bool = False,
+    is_small: bool = False,
     **options: Any,
 ) -> Callable[..., Any]:
     """`call` as a function of arrays like the `examples`, which is quick to call many times.
 
-    `options` are `jit`'s, and hold outside any transformation. There, `ahead` compiles in another
-    thread until the first call.
+    `options` are `jit`'s, and hold outside any transformation. A program
+    `is_small` if it is one of the user's functions or a derivative, with no solver around it.
 
     A trace keeps alive the user's derivative rules and arrays, and so all that those close over.
     Where there are any, only the executable is kept, and only for as long as the form's owners.
@@ -134,11 +123,9 @@ def compiled(
                 return program(*jax.tree.map(jax.numpy.asarray, (functions, *arrays)))
 
         return eagerly
-    at_top, name = internals.is_at_top_level(), getattr(program, "func", program).__name__
-    if (
-        functions is not None
-    ):  # A derivative of the solution takes one order more. The finish needs 2.
-        form = joined([form, functions.form(max(order + (not at_top), 2))])
+    at_top, name = internals.is_at_top_level(), name_of(program)
+    # A derivative of the solution takes one order more. The finish needs 2.
+    form = joined([form, functions.form(max(order + (not at_top), 2))])
     leaves, structure = jax.tree.flatten(functions)
     runs_here = at_top or _runs_here.get()
     flat = lambda leaves, *rest: program(jax.tree.unflatten(structure, leaves), *rest)
@@ -152,33 +139,22 @@ def compiled(
             _runs_here.reset(placed)
 
     holds = form.has_rules or form.has_arrays or form.has_callbacks or bool(form.owners)
-    keeps_executable, options = at_top and (holds or ahead), options if at_top else {}
+    keeps_executable, options = at_top and holds, options if at_top else {}
     # JAX would go on using its conversion of a NumPy array that a kept trace held.
     is_kept = keeps_executable or not (holds and (form.has_arrays or internals.is_staging()))
-    signature = _signature((leaves, *examples)) if keeps_executable else None
-    key = _Key(name, form.key, repr(options), signature, runs_here)
-    if is_kept and (solver := _recalled(key)):
+    signature = _signature((leaves, *examples)) if keeps_executable or is_small else None
+    key = Digest(name, form.key, repr(options), signature, runs_here)
+    store = _derivatives if is_small else _solvers
+    if is_kept and (solver := _recalled(store, key)):
         return functools.partial(traceable, solver)
 
-    solver, pending = None, [lambda: _jitted(name, options)]
+    solver = _jitted(name, options)
     if keeps_executable:
-        pending = [traceable(_jitted(name, options).lower, *examples).compile]
-        pending = [_in_background(pending[0])] if ahead else pending
-
-    def first_or_later(*arrays: Any) -> Any:
-        nonlocal solver
-        if solver is not None:
-            return traceable(solver, *arrays)
-        solver = pending.pop()()
-        if keeps_executable and form.owners:
+        solver = traceable(solver.lower, *examples).compile()
+        if form.owners:
             # Compiling leaves JAX's conversions of the owners' NumPy arrays in a reference cycle.
             # Until that is collected, JAX would reuse them even after the arrays have changed.
             gc.collect()
-        # Without the user's functions it serves every objective, so it is worth any disk's space.
-        with internals.persisting_all() if functions is None else contextlib.nullcontext():
-            result = traceable(solver, *arrays)
-        if is_kept:
-            _remember(key, solver, form.owners)
-        return result
-
-    return first_or_later
+    if is_kept:
+        _remember(store, key, solver, form.owners)
+    return functools.partial(traceable, solver)

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxbox._compile import mistakes, program
-from jaxbox._core import meshes, modes
+from jaxbox._compile import mistakes, program, rounding
+from jaxbox._core import arrays, meshes, modes
 from jaxbox._core.checks import is_foreign_array
 
 
@@ -41,7 +41,7 @@ def _which_are_data(args: tuple[Any, ...]) -> list[bool]:
 class Untraced:
     """Stands in for a `Program` under `jax.disable_jit`, where the function sees numbers."""
 
-    jaxpr = None
+    jaxpr, takes_key = None, True
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function, self._checks = function, modes.number_checks()
@@ -52,7 +52,11 @@ class Untraced:
 
 
 def _converted(
-    call: Callable[..., Any], function: Callable[..., Any], args: tuple[Any, ...], *inputs: Any
+    name: str,
+    call: Callable[..., Any],
+    function: Callable[..., Any],
+    args: tuple[Any, ...],
+    *inputs: Any,
 ) -> jax.tree_util.Partial:
     leaves, structure = jax.tree.flatten(args)
     pairs = list(zip(leaves, _which_are_data(args), strict=True))
@@ -66,7 +70,10 @@ def _converted(
 
     with meshes.context_of((data, inputs)):
         traced, constants = program.trace(of_data, [function, *rest], data, *inputs)
-    mistakes.warn_of_rounding(function, args, data, constants)
+    if modes.is_float64_ours():
+        traced.jaxpr, constants = rounding.restored(name, function, rest, traced.jaxpr, constants)
+    else:
+        rounding.warn_of_rounding(function, args, data, constants)
     return jax.tree_util.Partial(traced, [*constants, *data])
 
 
@@ -84,12 +91,12 @@ def converted(
     """
     if modes.is_eager():
         return jax.tree_util.Partial(Untraced(functools.partial(call, function, args)))
-    with mistakes.explained(name):
+    with mistakes.explained(name), arrays.off_numpy():
         try:
-            return _converted(call, function, args, *inputs)
+            return _converted(name, call, function, args, *inputs)
         except (TypeError, ValueError):
             # Only now, since a function that can take a pandas column may use its own methods.
             if not any(map(_is_column, jax.tree.leaves(args))):
                 raise
         plain = jax.tree.map(lambda x: np.asarray(x) if _is_column(x) else x, args)
-        return _converted(call, function, plain, *inputs)
+        return _converted(name, call, function, plain, *inputs)

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
-from jaxbox._compile import precision
 from jaxbox._core import checks, internals
 
 
@@ -36,6 +35,19 @@ def joined(forms: Iterable[Form]) -> Form:
 def owned(form: Form, *owners: Any) -> Form:
     holds = form.has_arrays or form.has_callbacks
     return form._replace(owners=(*form.owners, *owners)) if holds else form
+
+
+class Digest:
+    """A large tuple that is hashed only once."""
+
+    def __init__(self, *parts: Any) -> None:
+        self._parts, self._hash = parts, hash(parts)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Digest) and self._parts == other._parts
 
 
 class _Identity:
@@ -152,9 +164,7 @@ def _derivative(jaxpr: Jaxpr, moving: list[bool]) -> Any:
 
     for mode in (reverse, lambda function, x: jax.jvp(function, (x,), (x,))):
         try:
-            return precision.make_jaxpr(
-                functools.partial(by, mode), *(v.aval for v in jaxpr.invars)
-            )[0]
+            return jax.make_jaxpr(functools.partial(by, mode))(*(v.aval for v in jaxpr.invars))
         except Exception:  # Each library refuses in its own way, and the solver will say so.
             continue
     return None

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, primitives
 
-from jaxbox._compile import forms, precision
+from jaxbox._compile import forms
 from jaxbox._compile.forms import Form
-from jaxbox._core import internals, meshes
+from jaxbox._core import internals, meshes, modes
 from jaxbox._core.tracing import Replay
 
 # With more literals than this, equal ones share an argument.
@@ -128,14 +128,16 @@ class Program(Replay):
             moving = [not meshes.is_concrete(constant) for constant in constants]
             form = forms.with_rules(form, self.jaxpr, moving, order)
         owners = (owner for source in self._sources if (owner := source()) is not None)
-        return forms.owned(form._replace(key=(form.key, self.structure)), *owners)
+        return forms.owned(form._replace(key=forms.Digest(form.key, self.structure)), *owners)
 
 
 def trace(
     function: Callable[..., Any], sources: list[Any], *examples: Any
 ) -> tuple[Program, list[Any]]:
     """The program and its constants. `sources` are the user's objects that `function` uses."""
-    closed, output = precision.make_jaxpr(function, *examples)
+    types = jax.tree.map(jax.typeof, examples) if modes.is_float64_ours() else examples
+    with modes.as_the_user_set():
+        closed, output = jax.make_jaxpr(function, return_shape=True)(*types)
     if any(isinstance(v.aval, jax.ref.AbstractRef) for v in internals.opened(closed)[0].constvars):
         raise TypeError(_USES_A_REF)
     jaxpr, constants = _lifted(closed)

@@ -39,6 +39,12 @@ def off_numpy() -> contextlib.AbstractContextManager[None]:
     return _using(None, _users_errors.get() or {})
 
 
+def to_numpy(tree: Any) -> Any:
+    """JAX's arrays as NumPy's. Random keys, which NumPy lacks, are left."""
+    is_plain = lambda leaf: isinstance(leaf, jax.Array) and isinstance(leaf.dtype, np.dtype)
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[()] if is_plain(leaf) else leaf, tree)
+
+
 def with_numpy_twin(twin: Callable[..., Any]) -> Callable[[Function], Function]:
     """Decorates a function that is written for XLA, so that on NumPy `twin` stands in for it."""
 
@@ -52,17 +58,52 @@ def with_numpy_twin(twin: Callable[..., Any]) -> Callable[[Function], Function]:
     return decorate
 
 
-class _Namespace:
-    def __init__(self, of_jax: Any, of_numpy: Any) -> None:
-        self._of_jax, self._of_numpy = of_jax, of_numpy
+def _back_on_numpy(function: Callable[..., Any]) -> Callable[..., Any]:
+    def call(tree: Any) -> Any:
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree)):
+            return function(tree)
+        with on_numpy(), jax.disable_jit(False), jax.core.eval_context():
+            return function(to_numpy(tree))
 
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._of_numpy if _users_errors.get() else self._of_jax, name)
+    return call
+
+
+@with_numpy_twin(_back_on_numpy)
+def on_this_backend(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function of one tree, for foreign code to call."""
+    return function
+
+
+def _op_by_op(function: Callable[..., Any], *inputs: Any) -> Any:
+    as_jaxs = lambda leaf: (
+        jax.device_put(leaf) if isinstance(leaf, np.ndarray | np.generic) else leaf
+    )
+    with off_numpy(), jax.disable_jit(), jax.debug_nans(False), jax.debug_infs(False):
+        return to_numpy(function(*jax.tree.map(as_jaxs, inputs)))
+
+
+@with_numpy_twin(_op_by_op)
+def foreign(function: Callable[..., Any], *inputs: Any) -> Any:
+    """Calls code that is written for JAX alone. In a solve on NumPy its loops are Python's."""
+    return function(*inputs)
+
+
+def _namespace(of_jax: Any, of_numpy: dict[str, Any]) -> Any:
+    class Namespace:
+        def __getattribute__(self, name: str) -> Any:
+            is_numpys = _users_errors.get() and name in of_numpy
+            return of_numpy[name] if is_numpys else getattr(of_jax, name)
+
+    return Namespace()
 
 
 def _scalars_kept(function: Callable[..., Any]) -> Callable[..., Any]:
     """`|=` would change an array of no dimensions in place, but not a scalar."""
     return lambda *args, **options: function(*args, **options)[()]
+
+
+def _reduction(ufunc: Any) -> Callable[..., Any]:
+    return lambda array, axis=None, *args, **options: ufunc.reduce(array, axis, *args, **options)
 
 
 def _at(array: np.ndarray, index: Any, axis: int = 0, keepdims: bool = True) -> np.ndarray:
@@ -91,6 +132,19 @@ def _factorisation(function: Callable[..., Any]) -> Callable[..., Any]:
     return factors
 
 
+def _nan_if_singular(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For a stack of matrices, of which NumPy would let one spoil all."""
+
+    def solve(*arrays: np.ndarray, **_: Any) -> np.ndarray:
+        try:
+            return function(*arrays)
+        except np.linalg.LinAlgError:
+            is_stack = arrays[0].ndim > 2
+            return np.stack(list(map(solve, *arrays))) if is_stack else arrays[-1] * np.nan
+
+    return solve
+
+
 def _eigh(matrix: np.ndarray) -> Any:
     return np.linalg.eigh(matrix / 2 + matrix.T / 2)
 
@@ -116,11 +170,22 @@ _MAKERS = (
     "zeros_like",
 )
 _NUMPY = vars(np) | {name: _scalars_kept(getattr(np, name)) for name in _MAKERS}
+# These skip a layer of Python, which takes longer than a small reduction.
+_REDUCTIONS = {"sum": np.add, "max": np.maximum, "min": np.minimum}
+_REDUCTIONS |= {"any": np.logical_or, "all": np.logical_and}
+_NUMPY |= {name: _reduction(ufunc) for name, ufunc in _REDUCTIONS.items()}
 _NUMPY |= {
+    "argsort": functools.partial(np.argsort, stable=True),
     "clip": lambda array, low, high: np.minimum(np.maximum(array, low), high),
     "expand_dims": lambda array, axes: np.expand_dims(array, tuple(np.atleast_1d(axes))),
     "finfo": functools.cache(jax.numpy.finfo),
-    "linalg": types.SimpleNamespace(eigh=_factorisation(_eigh), svd=_factorisation(np.linalg.svd)),
+    "linalg": types.SimpleNamespace(
+        eigh=_factorisation(_eigh),
+        svd=_factorisation(np.linalg.svd),
+        norm=np.linalg.norm,
+        qr=np.linalg.qr,
+        **{n: _nan_if_singular(getattr(np.linalg, n)) for n in ("cholesky", "inv", "solve")},
+    ),
     "matmul": lambda left, right, precision: np.matmul(left, right),
 }
 _NUMPYS_LAX = {
@@ -130,6 +195,7 @@ _NUMPYS_LAX = {
     "broadcast": lambda array, sizes: np.broadcast_to(array, (*sizes, *array.shape)),
     "clamp": lambda low, array, high: np.minimum(np.maximum(array, low), high),
     "clz": lambda number: np.int32(32 - int(number).bit_length()),
+    "complex": lambda real, imaginary: real + 1j * imaginary,
     "concatenate": np.concatenate,
     "convert_element_type": _NUMPY["asarray"],
     "dynamic_index_in_dim": _at,
@@ -147,20 +213,19 @@ _NUMPYS_LAX = {
     "reshape": np.reshape,
     "rsqrt": lambda array: 1 / np.sqrt(array),
     "select": _NUMPY["where"],
-    "select_n": lambda which, *cases: cases[which],
+    "select_n": lambda which, *cases: np.choose(which, cases) if np.ndim(which) else cases[which],
     "split": lambda vector, sizes: np.split(vector, np.cumsum(sizes)[:-1]),
     "stop_gradient": lambda tree: tree,
     "top_k": lambda vector, count: (None, np.argsort(-vector, kind="stable")[:count]),
 }
-_NUMPYS_LINALG = {name: _from_scipy(name) for name in ("lu_factor", "lu_solve")}
+_SOLVES = "cho_solve", "lu_factor", "lu_solve", "solve_triangular"
+_NUMPYS_LINALG = {name: _from_scipy(name) for name in _SOLVES}
 
 if TYPE_CHECKING:
     import jax.numpy as xp
     from jax import lax
     from jax.scipy import linalg
 else:
-    xp = _Namespace(jax.numpy, types.SimpleNamespace(**_NUMPY))
-    lax = _Namespace(jax.lax, types.SimpleNamespace(**_NUMPYS_LAX))
-    linalg = _Namespace(jax.scipy.linalg, types.SimpleNamespace(**_NUMPYS_LINALG))
-
-__all__ = ["lax", "linalg", "off_numpy", "on_numpy", "with_numpy_twin", "xp"]
+    xp = _namespace(jax.numpy, _NUMPY)
+    lax = _namespace(jax.lax, _NUMPYS_LAX)
+    linalg = _namespace(jax.scipy.linalg, _NUMPYS_LINALG)

@@ -94,6 +94,36 @@ def repeat(count: Any, turn: Callable[[jax.Array, Any], Any], start: Any) -> Any
     return while_loop(lambda carry: carry[0] < jnp.int32(count), counted, (jnp.int32(0), start))[1]
 
 
+def _stacked(results: list[Tree]) -> Tree:
+    return jax.tree.map(lambda *rows: np.stack(rows), *results)
+
+
+def _pythons_scan(turn: Callable[[Any, Any], Any], carry: Any, stack: Tree) -> Any:
+    leaves, structure = jax.tree.flatten(stack)
+    results = []
+    for row in zip(*leaves, strict=True):
+        carry, result = turn(carry, jax.tree.unflatten(structure, row))
+        results.append(result)
+    return carry, _stacked(results)
+
+
+scan = with_numpy_twin(_pythons_scan)(lambda turn, start, stack: lax.scan(turn, start, stack))
+
+
+def each(function: Callable[[Any], Any], stack: Tree) -> Any:
+    """`function` of one row after another."""
+    return scan(lambda _, row: (None, function(row)), None, stack)[1]
+
+
+def in_batches(function: Callable[[Any], Any], stack: jax.Array, size: int) -> Any:
+    """For a `function` of stacks, which is given exactly `size` rows at a time."""
+    if (count := len(stack)) == size:
+        return function(stack)
+    padded = stack[np.arange(count + -count % size) % count]
+    results = each(function, padded.reshape(-1, size, *stack.shape[1:]))
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results)
+
+
 def when(condition: jax.Array, change: Callable[[Any], Any], tree: Any) -> Any:
     """`change(tree)` or `tree`, as a loop of one turn or none.
 

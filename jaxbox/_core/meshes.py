@@ -40,6 +40,13 @@ def is_concrete(leaf: Any) -> bool:
     return not isinstance(leaf, jax.core.Tracer)
 
 
+def is_spread(tree: Tree) -> bool:
+    """Whether a mesh is in use, or some concrete array lies on several devices."""
+    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
+    is_on_several = any(is_on_a_mesh(a) or a.sharding.num_devices > 1 for a in arrays)
+    return is_on_several or not jax.sharding.get_abstract_mesh().empty
+
+
 def replicated(leaf: jax.Array) -> jax.Array:
     if not may_be_split(leaf):
         return leaf
@@ -64,6 +71,11 @@ def gathered(lanes: Tree) -> Tree:
 def split_like(leaf: jax.Array, other_type: Any) -> jax.Array:
     """Restores an explicit sharding, given the `jax.typeof` of an array that has it."""
     return _resharded(leaf, other_type.sharding) if any(other_type.sharding.spec) else leaf
+
+
+@with_numpy_twin(lambda vector, other: vector.reshape(other.shape))
+def shaped_like(vector: jax.Array, other: Any) -> jax.Array:
+    return split_like(vector.reshape(other.shape), jax.typeof(other))
 
 
 def placed_like(tree: Tree, like: Tree) -> Tree:

@@ -1,12 +1,16 @@
-"""JAX's debugging modes, which are meant for the user's code and not for jaxbox's own."""
+"""JAX's settings, where jaxbox's own code needs other ones than the user's."""
 
 import contextlib
+import contextvars
 from collections.abc import Iterator
 from typing import Any
 
 import jax
 
-from jaxbox._core.internals import is_at_top_level
+from jaxbox._core import arrays
+from jaxbox._core.internals import is_at_top_level, keeping_float64
+
+_is_float64_ours = contextvars.ContextVar("is_float64_ours", default=False)
 
 
 def is_eager() -> bool:
@@ -24,6 +28,35 @@ def checking_numbers(nans: bool = False, infs: bool = False) -> Iterator[None]:
     """jaxbox computes NaN and inf that it then selects away, so it turns these checks off."""
     with jax.debug_nans(nans), jax.debug_infs(infs):
         yield
+
+
+@contextlib.contextmanager
+def _with_x64(is_ours: bool) -> Iterator[None]:
+    entered = _is_float64_ours.set(is_ours)
+    try:
+        with jax.enable_x64(is_ours):
+            yield
+    finally:
+        _is_float64_ours.reset(entered)
+
+
+def own_float64(is_wanted: bool = True) -> contextlib.AbstractContextManager[None]:
+    """Lets jaxbox's own code hold float64. The user's runs `as_the_user_set` JAX."""
+    return _with_x64(True) if is_wanted and not jax.enable_x64.value else contextlib.nullcontext()
+
+
+is_float64_ours = _is_float64_ours.get
+
+
+@contextlib.contextmanager
+def as_the_user_set() -> Iterator[None]:
+    """For a call of the user's code, to which a fit may still hand float64."""
+    with arrays.off_numpy():
+        if not is_float64_ours():
+            yield
+            return
+        with _with_x64(False), keeping_float64():
+            yield
 
 
 @contextlib.contextmanager

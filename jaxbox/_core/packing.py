@@ -170,6 +170,11 @@ class Layout:
         """The parameters as the user's functions take them."""
         return self.narrow(self.unpack(packed))
 
+    def from_flat(self, vector: jax.Array) -> Tree:
+        """The parameters, from one vector in the order of their leaves."""
+        likes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in self.types]
+        return jax.tree.unflatten(self.structure, unravel(vector, likes))
+
     def _by_variable(self, describe: Callable[[np.dtype], Any]) -> Packed:
         def join(values: list[Any]) -> Any:
             return values[0] if len(set(values)) == 1 else np.repeat(values, self._sizes)
@@ -210,9 +215,15 @@ def ravel(tree: Tree) -> jax.Array:
     return lax.concatenate(leaves, 0)
 
 
+def flattened(tree: Tree) -> tuple[jax.Array, Callable[[jax.Array], Tree]]:
+    """As `ravel_pytree`, for floats."""
+    tree = trees.strongly_typed(tree)
+    restored = lambda vector: trees.cast_like(unravel(vector, tree), tree)
+    return ravel(trees.cast(tree, trees.working_dtype(tree))), restored
+
+
 def unravel(vector: jax.Array, like: Tree) -> Tree:
     leaves, structure = jax.tree.flatten(like)
     sizes = [leaf.size for leaf in leaves]
     pieces = lax.split(vector, sizes) if len(sizes) > 1 else [vector]
-    shaped = lambda piece, leaf: meshes.split_like(piece.reshape(leaf.shape), jax.typeof(leaf))
-    return jax.tree.unflatten(structure, map(shaped, pieces, leaves))
+    return jax.tree.unflatten(structure, map(meshes.shaped_like, pieces, leaves))

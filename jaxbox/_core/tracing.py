@@ -9,6 +9,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Var, jaxprs_in_params, primitives
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxbox._core import internals, trees
+from jaxbox._core.arrays import with_numpy_twin
 from jaxbox._core.types import Tree
 
 
@@ -139,3 +140,9 @@ def change_of(value: jax.Array) -> jax.Array:
 
 
 change_of.defjvps(lambda tangent, _, value: tangent)
+
+
+@with_numpy_twin(lambda value, stand_in: value)
+def with_change_of(value: jax.Array, stand_in: Callable[[], jax.Array]) -> jax.Array:
+    """`value`, with the derivatives of `stand_in()` added to its own."""
+    return value + change_of(stand_in())

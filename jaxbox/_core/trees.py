@@ -207,6 +207,13 @@ def unzip(tuples: Tree, like: Tree) -> tuple[Tree, ...]:
     return tuple(jax.tree.transpose(jax.tree.structure(like), None, tuples))
 
 
+def _plainly_masked(condition: Any, tree: Tree) -> Tree:
+    if isinstance(tree, np.ndarray | np.generic):
+        return xp.where(condition, tree, tree.dtype.type(0))
+    return jax.tree.map(lambda leaf: _plainly_masked(condition, xp.asarray(leaf)), tree)
+
+
+@with_numpy_twin(_plainly_masked)
 def masked(condition: jax.Array, tree: Tree) -> Tree:
     """Zero where `condition`, a scalar or of each leaf's shape, does not hold."""
     return jax.tree.map(lambda leaf: lax.select(condition, leaf, lax.full_like(leaf, 0)), tree)
@@ -214,6 +221,11 @@ def masked(condition: jax.Array, tree: Tree) -> Tree:
 
 def finite_part(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: masked(xp.isfinite(leaf), leaf), tree)
+
+
+def incremented(count: jax.Array) -> jax.Array:
+    """It stops at the largest integer."""
+    return xp.where(count < xp.iinfo(count.dtype).max, count + 1, count)
 
 
 def zero_rows(count: int, tree: Tree) -> Tree:
@@ -235,12 +247,15 @@ def full_precision(*factors: jax.Array) -> lax.PrecisionLike:
 
 
 def _plain_projection(rows: Tree, tree: Tree) -> Any:
-    products = jax.tree.map(lambda stack, leaf: np.tensordot(stack, leaf, leaf.ndim), rows, tree)
+    products = jax.tree.map(
+        lambda stack, leaf: stack.reshape(len(stack), -1) @ leaf.ravel(), rows, tree
+    )
     return sum(jax.tree.leaves(products))
 
 
 def _plain_combination(coefficients: np.ndarray, rows: Tree) -> Tree:
-    return jax.tree.map(lambda stack: np.tensordot(coefficients, stack, 1), rows)
+    on_leaf = lambda stack: (coefficients @ stack.reshape(len(stack), -1)).reshape(stack.shape[1:])
+    return jax.tree.map(on_leaf, rows)
 
 
 @with_numpy_twin(_plain_projection)
@@ -271,25 +286,34 @@ def scale_rows(factors: jax.Array, rows: Tree) -> Tree:
     return jax.tree.map(lambda stack: stack * xp.expand_dims(factors, range(1, stack.ndim)), rows)
 
 
-def pseudorandom(like: jax.Array, seed: jax.Array) -> jax.Array:
-    """Numbers of either sign and magnitudes from 0.5 to 1.5, by an integer hash of the index."""
+def uniform(like: jax.Array, seed: jax.Array) -> jax.Array:
+    """Numbers in [0, 1), by an integer hash of the index."""
     index = lax.iota(np.uint32, like.size).reshape(like.shape) + xp.zeros_like(like, np.uint32)
     words = index + seed.astype(np.uint32) * np.uint32(0x9E3779B9)
     for _ in range(2):
         words = (words ^ (words >> 16)) * 0x45D9F3B
-    uniform = (words >> 8).astype(like.dtype) * 2.0**-23 - 1
-    return xp.where(uniform < 0, uniform - 0.5, uniform + 0.5)
+    return (words >> 8).astype(like.dtype) * 2.0**-24
 
 
-def with_entries(array: jax.Array, index: Any, entries: Any) -> jax.Array:
-    """A copy with `array[index] = entries`."""
-    if isinstance(array, jax.Array):
-        return array.at[index].set(entries)
+def pseudorandom(like: jax.Array, seed: jax.Array) -> jax.Array:
+    """Numbers of either sign, and magnitudes from 0.5 to 1.5."""
+    centred = 2 * uniform(like, seed) - 1
+    return xp.where(centred < 0, centred - 0.5, centred + 0.5)
+
+
+def _with_plain_entries(array: np.ndarray, index: Any, entries: Any) -> np.ndarray:
     copy = array.copy()
     copy[index] = entries
     return copy
 
 
+@with_numpy_twin(_with_plain_entries)
+def with_entries(array: jax.Array, index: Any, entries: Any) -> jax.Array:
+    """A copy with `array[index] = entries`."""
+    return xp.asarray(array).at[index].set(entries)
+
+
+@with_numpy_twin(lambda stack, index: stack[index] if index < len(stack) else 0 * stack[0])
 def row(stack: jax.Array, index: jax.Array) -> jax.Array:
     """`stack[index]`, which under `vmap` is a gather that explicitly sharded lanes refuse."""
     is_chosen = xp.arange(len(stack), dtype=xp.int32) == index

@@ -16,6 +16,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal, Primitive, jaxprs_in_param
 from jax.interpreters import mlir
 
 from jaxbox._core import control, internals, trees
+from jaxbox._core.arrays import with_numpy_twin
 from jaxbox._core.tracing import equations
 from jaxbox._core.types import Tree
 
@@ -215,6 +216,7 @@ def _called(jaxpr: Any, lanes: tuple[Any, ...], *inputs: Any) -> list[Any]:
     return call(*inputs)
 
 
+@with_numpy_twin(lambda work, *inputs: work(*inputs))
 def in_float64(work: Callable[..., Tree], *inputs: Tree) -> Tree:
     """`work(*inputs)`, which may use float64 inside. It must close over no traced value."""
     if jax.enable_x64.value:

@@ -9,11 +9,28 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxbox._compile import closures, forms
+from jaxbox._compile import closures, forms, staging
 from jaxbox._core import trees
-from jaxbox._core.checks import check_alike
+from jaxbox._core.checks import check_alike, is_traced
 from jaxbox._core.types import Key, Tree
 from jaxbox._methods.gauss_newton.losses import Loss
+
+
+@dataclasses.dataclass(frozen=True)
+class AsGiven:
+    """Stands in for the `Program` of a function that only a solve on NumPy can call."""
+
+    call: Callable[..., Any]
+    takes_key: bool = False
+    jaxpr = None
+
+    def __call__(self, x: Tree, key: Key) -> Any:
+        if is_traced(*jax.tree.leaves(x)):
+            raise TypeError(
+                "This `method` differentiates the gradient, which JAX cannot see with `jit=False`. "
+                "Use `lbfgs_curvature` or `custom_curvature`."
+            )
+        return self.call(x, key)
 
 
 @jax.tree_util.register_dataclass
@@ -38,16 +55,37 @@ class Functions:
 
     @property
     def programs(self) -> list[Any]:
-        """The jaxpr of each function, or None under `jax.disable_jit`."""
+        """The jaxpr of each function, or None if it was not traced."""
         every = self.fun, self.grad_fn, *self.constraint_calls
         return [function.func.jaxpr for function in every if function]
 
+    @functools.cached_property
+    def is_as_given(self) -> bool:
+        return isinstance(getattr(self.fun or self.grad_fn, "func", None), AsGiven)
+
+    @functools.cached_property
+    def memo(self) -> staging.Memo:
+        return staging.Memo()
+
+    @functools.cached_property
+    def on_device(self) -> "Functions":
+        """The same, with the data sent once and not at every step."""
+        placed = jax.device_put(self)
+        placed.memo.keys = self.memo.keys
+        return placed
+
     def form(self, order: int) -> forms.Form:
         """A cache key for the functions, and for their derivatives up to `order`."""
+        if order not in self.memo.keys:
+            self.memo.keys[order] = self._form(order)
+        return self.memo.keys[order]
+
+    def _form(self, order: int) -> forms.Form:
         names = jax.tree.structure(self.constraints, is_leaf=callable)
         settings = forms.Form((self.has_aux, self.is_joint, self.loss and self.loss.name, names))
         every = self.fun, self.grad_fn, *self.constraint_calls
-        found = (f.func.form(f.args[0], order) if f else forms.Form(None) for f in every)
+        has_form = lambda function: function and function.func.jaxpr is not None
+        found = (f.func.form(f.args[0], order) if has_form(f) else forms.Form(None) for f in every)
         return forms.joined([settings, *found])
 
 

@@ -1,7 +1,7 @@
 """The driver: a `while_loop` that evaluates the objective wherever the core asks."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
@@ -23,6 +23,18 @@ from jaxbox._driver.run import DUE, RUNNING, Run, Sample
 from jaxbox._driver.values import ceiling_above
 
 
+class Leg(NamedTuple):
+    """What a call knows besides its run. With both, a solve that has paused goes on exactly."""
+
+    last_step: jax.Array
+    origin: Packed
+    spent: jax.Array
+    """The gradients before this call that were no steps."""
+    ceiling: jax.Array
+    is_second: jax.Array
+    """Whether it has ended above its start once, and now evaluates f at every step."""
+
+
 @dataclasses.dataclass(frozen=True)
 class Loop:
     core: Core
@@ -34,9 +46,16 @@ class Loop:
     progress: Progress | None
     watcher: Watcher | None
     while_loop: control.WhileLoop
+    pause: Any = None
+    """The step at which to hand a run that goes on back to Python."""
 
     def goes_on(self, run: Run) -> jax.Array:
         return (run.status == RUNNING) & ((run.num_steps < self.last_step) | run.is_new)
+
+    def _steps_on(self, run: Run) -> jax.Array:
+        if self.pause is None:
+            return self.goes_on(run)
+        return self.goes_on(run) & ((run.num_steps < self.pause) | run.is_new)
 
     def turn(self, run: Run, wants_values: Any = False) -> Run:
         """One evaluation and one step. `wants_values` asks for f, even though it costs extra."""
@@ -55,25 +74,22 @@ class Loop:
             run = run._replace(ceiling=ceiling)
         return self._reported(self.core.advance(run, evaluation), self.goes_on(run))
 
-    def _iterate(self, run: Run, wants_values: Any = False) -> Run:
+    def _iterate(self, run: Run, leg: Leg, wants_values: Any = False) -> Run:
         """Descends, and examines the point at which the descent stops, until that ends the run."""
         descend = lambda run: self.while_loop(
-            self.goes_on, lambda r: self.turn(r, wants_values), run
+            self._steps_on, lambda r: self.turn(r, wants_values), run
         )
         if self.core.ending.has_probes:
             return descend(run)
         is_due = lambda run: (run.status == DUE) & (run.num_steps < self.last_step)
 
-        # The finish spends gradients from the same budget as the steps.
-        origin, spent = run.best.x, run.num_grads - run.num_steps
-
         def one_round(run: Run) -> Run:
             run = descend(run)
-            return self._examined(
-                is_due(run), run, origin, self.last_step - (run.num_grads - spent)
-            )
+            # The finish spends gradients from the same budget as the steps.
+            budget = self.last_step - (run.num_grads - leg.spent)
+            return self._examined(is_due(run), run, leg.origin, budget)
 
-        return control.while_loop(lambda run: self.goes_on(run) | is_due(run), one_round, run)
+        return control.while_loop(lambda run: self._steps_on(run) | is_due(run), one_round, run)
 
     def _examined(self, is_due: jax.Array, run: Run, origin: Packed, budget: jax.Array) -> Run:
         """If the finish hands back to a descent method, that sets out anew."""
@@ -86,11 +102,23 @@ class Loop:
             method = control.when(new.monitor.outcome == RUNNING, anew, method)
         return new._replace(method=method, history=run.history)
 
-    def finish(self, run: Run) -> Run:
-        run = self._iterate_below_start(run) if self._values_cost_extra else self._iterate(run)
-        if self.progress:
-            self.progress.close(run.num_steps, self.last_step, run.best.criticality)
-        return run
+    def first_leg(self, run: Run) -> tuple[Run, Leg]:
+        if self._values_cost_extra:
+            at_start = ceiling_above(self._value_at(run.best.x))
+            run = run._replace(ceiling=xp.where(run.is_new, at_start, run.ceiling))
+        spent = run.num_grads - run.num_steps
+        return run, Leg(self.last_step, run.best.x, spent, run.ceiling, xp.bool(False))
+
+    def finish(self, run: Run, leg: Leg) -> tuple[Run, Leg]:
+        """Until the run ends, or pauses."""
+        if self._values_cost_extra:
+            run, leg = self._iterate_below_start(run, leg)
+        else:
+            run = self._iterate(run, leg)
+        if bar := self.progress:
+            close = lambda: bar.close(run.num_steps, self.last_step, run.best.criticality)
+            control.cond(self.goes_on(run), lambda: None, close)
+        return run, leg
 
     @property
     def _values_cost_extra(self) -> bool:
@@ -114,28 +142,27 @@ class Loop:
         x = self.objective.layout.given(x)
         return stopped_if(self.watcher.says_stop(was_running, x, value, criticality), run)
 
-    def _iterate_below_start(self, run: Run) -> Run:
-        """Evaluates f at the start and the end.
-
-        If the end is higher, solves again from the start, and evaluates f at every step.
-        """
-        start = run.best.x
-        ceiling = xp.where(run.is_new, ceiling_above(self._value_at(start)), run.ceiling)
+    def _iterate_below_start(self, run: Run, leg: Leg) -> tuple[Run, Leg]:
+        """Evaluates f at the end. If that is above the start, solves again with f at every step."""
 
         def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             run, is_second, _, last_step = carry
-            run = dataclasses.replace(self, last_step=last_step)._iterate(run, is_second)
+            run = dataclasses.replace(self, last_step=last_step)._iterate(run, leg, is_second)
             run = stopped_if(last_step < self.last_step, run)
-            value = self._value_at(run.best.x)
-            again = ~is_second & ~(xp.isfinite(value) & (value <= ceiling))
-            anew = self._restarted(run, start)
+            value, has_ended = self._value_at(run.best.x), ~self.goes_on(run)
+            again = has_ended & ~is_second & ~(xp.isfinite(value) & (value <= leg.ceiling))
+            anew, value = (
+                self._restarted(run, leg.origin),
+                xp.where(has_ended, value, run.best.objective),
+            )
             run = run._replace(best=run.best._replace(objective=value))
             # A run that was told to stop only evaluates the start again.
             last_step = xp.where(run.status == Status.STOPPED.value, run.num_steps - 1, last_step)
-            return trees.select(again, anew, run), xp.bool(True), again, last_step
+            return trees.select(again, anew, run), is_second | again, again, last_step
 
-        first = (run._replace(ceiling=ceiling), xp.bool(False), xp.bool(True), self.last_step)
-        return control.while_loop(lambda carry: carry[2], attempt, first)[0]
+        first = run, leg.is_second, xp.bool(True), self.last_step
+        run, is_second, *_ = control.while_loop(lambda carry: carry[2], attempt, first)
+        return run, leg._replace(is_second=is_second)
 
     def _restarted(self, run: Run, x: Packed) -> Run:
         """A new run from `x` that keeps the counts. With no step left, it only evaluates `x`."""

@@ -11,15 +11,18 @@ import optax
 
 from jaxbox._box import geometry
 from jaxbox._box.bounds import Box
-from jaxbox._core import trees, widening
-from jaxbox._core.packing import Layout, Packed
-from jaxbox._core.tracing import calls_out, reads_last_input
+from jaxbox._compile.staging import Staged, by_jax
+from jaxbox._core import arrays, trees, widening
+from jaxbox._core.arrays import with_numpy_twin, xp
+from jaxbox._core.packing import Layout, Packed, ravel
+from jaxbox._core.tracing import calls_out, hessian_product, reads_last_input
 from jaxbox._core.types import Key, Tree
 from jaxbox._driver import oracles
 from jaxbox._driver.functions import Functions
 from jaxbox._driver.run import Sample
 from jaxbox._driver.trial import Evaluation
 from jaxbox._finish.finish import Conclusion, Start
+from jaxbox._linalg import jacobians
 
 GRADIENT, _VALUE, _METHOD, REPORT = range(4)
 """The purposes for which one step may need a random key."""
@@ -46,9 +49,8 @@ def _fingerprint(x: Packed) -> jax.Array:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Objective:
+class Objective(Staged):
     functions: Functions
-    layout: Layout = dataclasses.field(metadata={"static": True})
     keyed: bool = dataclasses.field(metadata={"static": True})
 
     @staticmethod
@@ -81,7 +83,7 @@ class Objective:
 
     def _is_noisy(self, function: Any, outputs: slice) -> bool:
         if not self.keyed or function is None or (jaxpr := function.func.jaxpr) is None:
-            return self.keyed and function is not None
+            return self.keyed and function is not None and function.func.takes_key
         used = np.zeros(len(jaxpr.outvars), bool)
         used[outputs] = True
         return reads_last_input(jaxpr, used.tolist())
@@ -102,11 +104,25 @@ class Objective:
         """Whether it runs code that JAX cannot see, and so may be noisy without a key."""
         return any(jaxpr is None or calls_out(jaxpr) for jaxpr in self.functions.programs)
 
-    def value(self, x: Packed, key: Key) -> tuple[jax.Array, Any]:
-        if not self.has_value:
-            return jnp.full((), jnp.nan, self.layout.dtype), None
+    @by_jax
+    def outputs(self, x: Packed, key: Key) -> tuple[Any, Any]:
+        """What `fun` returns, and its `aux`."""
         return self.functions.fun(self.layout.given(x), key)[:2]
 
+    def _value(self, x: Packed, key: Key) -> tuple[jax.Array, Any]:
+        if not self.has_value:
+            return xp.full((), xp.nan, self.layout.dtype), None
+        return self.outputs(x, key)
+
+    def _value_without_a_compile(self, x: Packed, key: Key) -> tuple[jax.Array, Any]:
+        is_free = self.gradient_brings_value and not self.has_aux
+        return (self.gradient(x, key)[0], None) if is_free else self._value(x, key)
+
+    @with_numpy_twin(_value_without_a_compile)
+    def value(self, x: Packed, key: Key) -> tuple[jax.Array, Any]:
+        return self._value(x, key)
+
+    @by_jax
     def gradient(self, x: Packed, key: Key) -> tuple[jax.Array, Packed]:
         """The value, or NaN if that would cost extra; and the gradient."""
         params = self.layout.given(x)
@@ -116,13 +132,23 @@ class Objective:
             value, pull = jax.vjp(lambda p: self.functions.fun(p, key)[0], params)
             (grads,) = pull(widening.one_like(value))
         else:
-            value = jnp.full((), jnp.nan, self.layout.dtype)
+            value = xp.full((), xp.nan, self.layout.dtype)
             grads = self.functions.grad_fn(params, key)
         return value, self.layout.pack(grads)
 
     def sure_gradient(self, x: Packed, box: Box, key: Key) -> tuple[jax.Array, Packed]:
         """As `evaluate` finds it, which may succeed where `gradient` gives NaN."""
         return self.gradient(x, key)
+
+    @by_jax
+    def product(self, x: Packed, direction: Packed, key: Key) -> Packed:
+        """The Hessian times the direction."""
+        return hessian_product(lambda x: self.gradient(x, key)[1], x)(direction)
+
+    @by_jax
+    def hessian(self, x: Packed, key: Key) -> jax.Array:
+        times = hessian_product(lambda x: self.gradient(widening.tied(x), key)[1], x)
+        return jacobians.on_unit_vectors(lambda direction: ravel(times(direction)), x)
 
     def finish(self, start: Start, key: Key) -> Conclusion:
         return oracles.finish(self, start, key)
@@ -155,22 +181,20 @@ class Objective:
             # A method may call from inside its own loop, where only `x` tells the calls apart.
             return x, None if key is None else fresh_key(key, _fingerprint(x))
 
-        def grad_fn(params: Tree) -> Tree:
-            return layout.given(self.gradient(*at(params))[1])
-
-        def value_fn(params: Tree) -> jax.Array:
-            return self.value(*at(params))[0]
-
-        if self.gradient_brings_value and not self.functions.is_joint:
+        gradient = arrays.on_this_backend(lambda params: self.gradient(*at(params))[1])
+        value_fn = arrays.on_this_backend(lambda params: self.value(*at(params))[0])
+        grad_fn = lambda params: layout.given(gradient(params))
+        if self._is_differentiable():
             return value_fn, grad_fn
 
         with_gradient = jax.custom_jvp(value_fn)
-        with_gradient.defjvps(
-            lambda tangent, _, params: directional(
-                self.gradient(*at(params))[1], layout.pack(tangent)
-            )
-        )
+        with_gradient.defjvps(lambda tangent, _, x: directional(gradient(x), layout.pack(tangent)))
         return lambda params: with_gradient(params), grad_fn
+
+    @with_numpy_twin(lambda self: False)
+    def _is_differentiable(self) -> bool:
+        """Whether a method may take the gradient of `value` by autodiff."""
+        return self.gradient_brings_value and not self.functions.is_joint
 
 
 def directional(gradient: Packed, tangent: Packed) -> jax.Array:

@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from typing import Any, Protocol
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import optax
@@ -20,7 +21,7 @@ from jaxbox._driver.endings.ending import Ending
 from jaxbox._driver.endings.handover import Handover
 from jaxbox._driver.endings.pace import Descent, Gradual, Pace
 from jaxbox._driver.endings.tolerance import Tolerance
-from jaxbox._driver.loop import Loop
+from jaxbox._driver.loop import Leg, Loop
 from jaxbox._driver.objective import GRADIENT, Objective, key_for
 from jaxbox._driver.reports import history
 from jaxbox._driver.reports.progress import Progress
@@ -50,12 +51,26 @@ class Options:
     chunk_size: int = dataclasses.field(default=0, metadata={"static": True})
 
 
+class Pause(NamedTuple):
+    """A solve between two of its pieces."""
+
+    goes_on: jax.Array
+    """False before the first piece, and after the last."""
+    state: Run
+    """As in `Result.state`."""
+    leg: Leg
+
+
 class Solver(Protocol):
     """A solver's own parts: its cache key, objective, method and ending."""
 
     @property
     def is_built_in(self) -> bool:
         """Whether its method is jaxbox's own, whose state does not depend on the bounds' shapes."""
+
+    @property
+    def runs_on_numpy(self) -> bool:
+        """Whether its method is written against `xp`, and is known without a trace."""
 
     def form(self, box: SharedBox, x0: Tree) -> Form:
         """A cache key for all that it computes. No other solver may give an equal one."""
@@ -78,6 +93,24 @@ def usual_ending(setting: Setting, pace: Pace, objective: Objective, tol: Any) -
         if tol is None
         else Tolerance(setting, pace, objective, tol)
     )
+
+
+def typed_loop(goes_on: Callable[[Any], Any], turn: Callable[[Any], Any], start: Any) -> Any:
+    """Keeps the state's dtypes, which NumPy would widen wherever an integer meets a float."""
+    dtypes = [leaf.dtype for leaf in jax.tree.leaves(start)]
+
+    def typed_turn(carry: Any) -> Any:
+        leaves, structure = jax.tree.flatten(turn(carry))
+        cast = lambda a, dtype: a if getattr(a, "dtype", None) == dtype else xp.asarray(a, dtype)
+        return jax.tree.unflatten(structure, map(cast, leaves, dtypes))
+
+    return control.while_loop(goes_on, typed_turn, start)
+
+
+def _later(run: Run, steps: Any) -> jax.Array:
+    """The number of the step that is so many later, without overflow."""
+    taken = xp.maximum(run.num_steps, 0)
+    return taken + xp.minimum(steps, xp.iinfo(xp.int32).max - 1 - taken)
 
 
 class Solve:
@@ -118,8 +151,8 @@ class Solve:
             options.state is not None
         )
 
-    def opened(self, x0: Packed, options: Options) -> tuple[Run, jax.Array]:
-        """The new run, or that of `options.state`; and the step at which it must end."""
+    def _opened(self, x0: Packed, options: Options) -> tuple[Run, Leg]:
+        """The new run, or that of `options.state`."""
         (x0, has_start), layout = self._inside(x0, options), self._objective.layout
         resumes = options.state is not None
         run = (
@@ -128,53 +161,62 @@ class Solve:
             else self._begin(x0, options)
         )
         budget = trees.masked(self._is_valid & has_start, xp.maximum(options.max_steps, 0))
-        taken = xp.maximum(run.num_steps, 0)
-        return run, taken + xp.minimum(budget, xp.iinfo(xp.int32).max - 1 - taken)
+        loop = self._loop(options, _later(run, budget), control.while_loop)
+        return loop.first_leg(loop.resume(run) if resumes else run)
 
-    def loop(
-        self,
-        options: Options,
-        last_step: jax.Array,
-        while_loop: control.WhileLoop = control.while_loop,
-    ) -> Loop:
+    def _loop(self, options: Options, last_step: jax.Array, *others: Any) -> Loop:
         reports = Progress() if options.progress else None, options.watcher
-        return Loop(
-            self._core,
-            self._objective,
-            options.key,
-            last_step,
-            self._is_guarded,
-            *reports,
-            while_loop,
-        )
+        parts = self._core, self._objective, options.key
+        return Loop(*parts, last_step, self._is_guarded, *reports, *others)
 
-    def closed(self, run: Run, x0: Packed, options: Options, value: jax.Array) -> Result:
-        """The packed result of a run whose best point has this `value`."""
-        x0, has_start = self._inside(x0, options)
+    def _closed(self, loop: Loop, run: Run, x0: Packed, options: Options) -> Result:
+        (value, aux), (x0, has_start) = loop.value_and_aux(run.best), self._inside(x0, options)
         is_defined = has_start & (xp.isfinite(value) | (not self._objective.has_value))
         faults = (~self._is_valid, Status.INVALID_BOUNDS), (~is_defined, Status.NON_FINITE)
-        return self._core.result(run, x0, value, *faults)
+        return self._core.result(run, x0, value, *faults).replace(aux=aux)
 
     def run(self, x0: Packed, options: Options, while_loop: control.WhileLoop) -> Result:
-        run, last_step = self.opened(x0, options)
-        loop = self.loop(options, last_step, while_loop)
-        run = loop.finish(run if options.state is None else loop.resume(run))
-        value, aux = loop.value_and_aux(run.best)
-        return self.closed(run, x0, options, value).replace(aux=aux)
+        run, leg = self._opened(x0, options)
+        loop = self._loop(options, leg.last_step, while_loop)
+        return self._closed(loop, loop.finish(run, leg)[0], x0, options)
+
+    @with_numpy_twin(lambda self, work, *_: work(typed_loop))
+    def _with_its_loop(self, work: Callable[..., Any], x0: Tree, options: Options) -> Any:
+        functions = self._objective.functions
+        if None in functions.programs:
+            return work(control.while_loop)
+        inputs = jax.tree.leaves((x0, functions, self._box, options.key, options.state))
+        # An ending with probes makes inner loops of its test and of the method's step.
+        return lanes.batchable(work, functions.programs, inputs, self._core.ending.has_probes)
 
     def packed_result(self, x0: Tree, options: Options) -> tuple[Result, Key]:
         """The first half: the result without derivatives, and the key of its gradient."""
-        objective, functions = self._objective, self._objective.functions
-        run = functools.partial(self.run, objective.layout.pack(x0), options)
-        if None in functions.programs:
-            result = run(control.while_loop)
-        else:
-            inputs = jax.tree.leaves((x0, functions, self._box, options.key, options.state))
-            # An ending with probes makes inner loops of its test and of the method's step.
-            has_inner_loops = self._core.ending.has_probes
-            result = lanes.batchable(run, functions.programs, inputs, has_inner_loops)
+        run = functools.partial(self.run, self._objective.layout.pack(x0), options)
+        result = self._with_its_loop(run, x0, options)
         return result, key_for(options.key, result.state.best.draw, GRADIENT)
 
+    def no_pause(self, options: Options) -> Pause:
+        """What `piece` takes at first."""
+        state, x = self.fresh_state(options), self._objective.layout.pack(self._x0)
+        no, count = xp.bool(False), state.num_steps
+        return Pause(no, state, Leg(count, x, count, state.ceiling, no))
+
+    def piece(self, x0: Tree, options: Options, pause: Pause, steps: Any) -> tuple[Result, Pause]:
+        """So many more `steps` of an eager call. The pause is without its state, the result's."""
+        layout = self._objective.layout
+        start = layout.pack(x0)
+
+        def work(while_loop: control.WhileLoop) -> tuple[Result, Pause]:
+            paused = imported(pause.state, self._core.stepper, layout), pause.leg
+            run, leg = control.unless(pause.goes_on, lambda _: self._opened(start, options), paused)
+            loop = self._loop(options, leg.last_step, while_loop, _later(run, steps))
+            run, leg = loop.finish(run, leg)
+            return self._closed(loop, run, start, options), Pause(loop.goes_on(run), None, leg)  # type: ignore[arg-type]
+
+        result, pause = self._with_its_loop(work, x0, options)
+        return self.as_trees(result), pause
+
+    @with_numpy_twin(lambda self, result, key: self.as_trees(result))
     def unpacked(self, result: Result, key: Key) -> Result:
         """The second half: the result as trees, with derivatives."""
         return self.as_trees(self._solver.with_derivatives(result, self._objective, self._box, key))

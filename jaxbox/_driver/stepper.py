@@ -1,6 +1,7 @@
 """Any method, as steps on the driver's packed vectors."""
 
 import dataclasses
+import functools
 import re
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
@@ -9,7 +10,7 @@ import jax
 import optax
 
 from jaxbox._box.bounds import Box, resolve
-from jaxbox._core import trees
+from jaxbox._core import arrays, trees
 from jaxbox._core.arrays import xp
 from jaxbox._core.packing import Layout, Packed
 from jaxbox._core.types import Tree
@@ -119,11 +120,33 @@ class TreeStepper(Stepper):
         return sum(xp.asarray(info.num_linesearch_steps, xp.int32) for info in infos)
 
 
-def stepper_for(
-    method: optax.GradientTransformationExtraArgs | Stepper, x0: Tree, layout: Layout
-) -> Stepper:
-    if not isinstance(method, optax.GradientTransformation):
-        return method
+@dataclasses.dataclass(frozen=True)
+class ForeignStepper(Stepper):
+    """Lets a solve on NumPy run a method that is written for JAX alone."""
+
+    inner: Stepper
+
+    def init(self, x: Packed) -> Any:
+        return arrays.foreign(self.inner.init, x)
+
+    def update(
+        self, gradient: Packed, state: Any, x: Packed, hints: Hints, **extra_args: Any
+    ) -> tuple[Packed, Any]:
+        update = functools.partial(self.inner.update, **extra_args)
+        return arrays.foreign(update, gradient, state, x, hints)
+
+    def convert(self, state: Any, change: Callable[[Tree], Tree]) -> Any:
+        return self.inner.convert(state, change)
+
+    def pause(self, state: Any, stands: jax.Array) -> jax.Array | None:
+        return self.inner.pause(state, stands)
+
+    def own_gradients(self, state: Any) -> Any:
+        return self.inner.own_gradients(state)
+
+
+def stepper_for(method: optax.GradientTransformationExtraArgs, x0: Tree, layout: Layout) -> Stepper:
     if not isinstance(method, BoundedMethod) or method.rule is None:
-        return TreeStepper(method, layout)
-    return RuleStepper(method.rule, resolve(*method.bounds, x0).packed(layout), layout)
+        return ForeignStepper(TreeStepper(method, layout))
+    stepper = RuleStepper(method.rule, resolve(*method.bounds, x0).packed(layout), layout)
+    return stepper if method.rule.runs_on_numpy else ForeignStepper(stepper)

@@ -34,7 +34,7 @@ _TO_ZERO = (1, 1 - 1e-10, 1 - 1e-7, 1 - 1e-4, 0.97, 0.75)
 _FARTHEST, _NEAREST, _RUNGS = 3, 1e-4, 7
 """Others form a ladder between these multiples of the variables' lengths."""
 _TRIALS = 2 * (len(_TO_ZERO) + 2 + _RUNGS)
-_END = 2 * _TRIALS + 16
+_END = 2 * _TRIALS + 32
 _DECADES = 12
 """A variable that seems unused is also tried at random sizes, about this far from its own."""
 _CLEARLY, _DRIFT, _RUNAWAY = 100, 10, 1e9
@@ -142,10 +142,9 @@ def _walked(
         inward = each.where(old.x == 0, course.lengths * old.x.random(number), -old.x).only(idle)
         distance, share = trees.row(distances, number), trees.row(shares, number)
         move = each.where(is_weak, distance * direction, share * inward)
-        move = move * xp.where(last.tried % 2 == 0, 1, -1)
-        is_wild = last.tried >= 2 * _TRIALS
-        growth = each.exp(old.x.random(last.tried) * (_DECADES * math.log(10)))
-        move = each.where(is_wild, (inward * (1 - growth)), move)
+        sign, is_wild = xp.where(last.tried % 2 == 0, 1, -1), last.tried >= 2 * _TRIALS
+        growth = sign * each.exp(old.x.random(last.tried // 2) * (_DECADES * math.log(10)))
+        move = each.where(is_wild, inward * (1 - growth), sign * move)
         is_aside = last.tried == _TRIALS - 1
         move = each.where(is_aside, -old.x.only(weakness.variables), move)
         # A trial stays on its line, but off a saddle it bends at a bound.
@@ -193,7 +192,7 @@ def _walked(
             last.trials + 1,
             new,
             is_defined & ~is_wild & ((by_values < -error) | (is_better & (by_values <= unseen))),
-            last.is_straight | (is_seen & (length > size / 4) & is_level),
+            last.is_straight | (is_seen & (length > size / xp.where(room < 1, 100, 4)) & is_level),
             last.rises | (is_seen & sways) | (~is_homogeneous & ((is_seen & is_higher) | tilts)),
             tuple(a | (is_near & pushes & b) for a, b in zip(last.pushed, sides, strict=True)),
             last.is_confined & (pushes | ~is_near),

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 
 from jaxbox._core import control, trees
+from jaxbox._core.arrays import xp
 from jaxbox._core.types import Tree
 
 
@@ -29,7 +29,7 @@ class CgIterate(NamedTuple):
 
 
 def first(point: Any, downhill: Tree) -> CgIterate:
-    return CgIterate(point, downhill, trees.dot(downhill, downhill), jnp.int32(0))
+    return CgIterate(point, downhill, trees.dot(downhill, downhill), xp.int32(0))
 
 
 def solve(
@@ -41,9 +41,9 @@ def solve(
         point, downhill, restarts, stops = search(last)
         residual = trees.dot(downhill, downhill)
         direction = trees.axpy(
-            jnp.where(restarts, 0, residual / last.residual), last.direction, downhill
+            xp.where(restarts, 0, residual / last.residual), last.direction, downhill
         )
-        return CgIterate(point, direction, residual, jnp.where(stops, limit, last.turns + 1))
+        return CgIterate(point, direction, residual, xp.where(stops, limit, last.turns + 1))
 
     goes_on = lambda last: (last.residual > goal) & (last.turns < limit)
     return control.while_loop(goes_on, turn, start)

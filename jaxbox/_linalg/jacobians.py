@@ -4,11 +4,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-import optax
-from jax import lax
 
 from jaxbox._core import control, meshes, trees
+from jaxbox._core.arrays import lax, xp
 from jaxbox._core.packing import ravel, unravel
 from jaxbox._core.tracing import can_trace, pulled_back
 from jaxbox._core.types import Tree
@@ -45,17 +43,17 @@ def products(function: Function, x: Tree, modes: Modes) -> tuple[Tree, Function,
         return values, push, lambda u: jax.linear_transpose(push, x)(u)[0]
     values, pull = jax.vjp(function, x)
     # A pullback is linear, so its own pullback is the product with J.
-    push = lambda v: jax.vjp(pull, optax.tree.zeros_like(values))[1]((v,))[0]
+    push = lambda v: jax.vjp(pull, trees.zeros_like(values))[1]((v,))[0]
     return values, push, lambda u: pull(u)[0]
 
 
 def on_unit_vectors(function: Function, like: Tree) -> Tree:
     """The stack of `function`'s results at each unit vector shaped like `like`."""
-    size = optax.tree.size(like)
-    zeros = ravel(optax.tree.zeros_like(like))
-    numbers = meshes.adopt(jnp.arange(size, dtype=jnp.int32))
-    at = lambda index: function(unravel(jnp.where(numbers == index, 1, zeros), like))
-    return jax.vmap(at)(numbers) if size <= _BATCH else lax.map(at, numbers, batch_size=_BATCH)
+    size = trees.size(like)
+    zeros = ravel(trees.zeros_like(like))
+    numbers = meshes.adopt(xp.arange(size, dtype=xp.int32))
+    at = lambda index: function(unravel(xp.where(numbers == index, 1, zeros), like))
+    return jax.vmap(at)(numbers) if size <= _BATCH else jax.lax.map(at, numbers, batch_size=_BATCH)
 
 
 def _as_columns(rows: jax.Array, values: Tree) -> Tree:
@@ -68,54 +66,55 @@ def by_autodiff(function: Function, x: Tree, modes: Modes) -> tuple[Tree, Tree]:
         values, push = jax.linearize(function, x) if modes.reverse else (function(x), None)
         return values, on_unit_vectors(push or (lambda v: jax.jvp(function, (x,), (v,))[1]), x)
     values, push, pull = products(function, x, modes)
-    if optax.tree.size(values) > _FEW_ROWS and can_trace(push, x):
+    if trees.size(values) > _FEW_ROWS and can_trace(push, x):
         return values, on_unit_vectors(push, x)
     return values, _as_columns(on_unit_vectors(lambda u: ravel(pull(u)), values), values)
 
 
-def dense(function: Function, x: Tree, modes: Modes, box: tuple[Tree, Tree]) -> tuple[Tree, Tree]:
-    """As `by_autodiff`, but an entry that it leaves NaN or infinite is a difference in the box.
+def repaired(values: Tree, columns: Tree, function: Function, x: Tree, box: Tree) -> Tree:
+    """`by_autodiff`'s columns, with a difference in the box for any entry that is not finite.
 
     Autodiff makes NaN of 0 · ∞, as in `0 ** p`, and so in every column from one √x at 0.
     """
-    values, columns = by_autodiff(function, x, modes)
     point = ravel(x)
-    low, high = (ravel(jax.tree.map(lambda b, x: b + jnp.zeros_like(x), side, x)) for side in box)
-    numbers = meshes.adopt(jnp.arange(len(point), dtype=jnp.int32))
+    low, high = (ravel(jax.tree.map(lambda b, x: b + xp.zeros_like(x), side, x)) for side in box)
+    numbers = meshes.adopt(xp.arange(len(point), dtype=xp.int32))
 
     def with_column(index: jax.Array, columns: Tree) -> Tree:
-        step = float(jnp.finfo(point.dtype).eps) ** 0.5 * jnp.where(point == 0, 1, jnp.abs(point))
-        moved = lax.clamp(low, point + jnp.where(high - point < point - low, -step, step), high)
+        step = float(xp.finfo(point.dtype).eps) ** 0.5 * xp.where(point == 0, 1, xp.abs(point))
+        moved = lax.clamp(low, point + xp.where(high - point < point - low, -step, step), high)
         moved = lax.select(numbers == index, moved, point)
-        length = jnp.sum(moved - point)
+        length = xp.sum(moved - point)
 
         def on_leaf(old: jax.Array, new: jax.Array, value: jax.Array) -> jax.Array:
             column = lax.dynamic_index_in_dim(old, index, keepdims=False)
-            slopes = jnp.where(length == 0, 0, (new - value) / length)
-            return lax.select(jnp.isfinite(column), column, slopes)
+            slopes = xp.where(length == 0, 0, (new - value) / length)
+            return lax.select(xp.isfinite(column), column, slopes)
 
         return trees.set_row(
             columns, index, jax.tree.map(on_leaf, columns, function(unravel(moved, x)), values)
         )
 
     needs = trees.all_finite(values) & ~trees.all_finite(columns)
-    return values, control.repeat(jnp.where(needs, len(point), 0), with_column, columns)
+    return control.repeat(xp.where(needs, len(point), 0), with_column, columns)
 
 
 def column_peaks(columns: Tree) -> jax.Array:
     """The largest magnitude in each column; not finite if an entry is not."""
-    magnitude = lambda c: jnp.where(jnp.isnan(c), jnp.inf, jnp.abs(c))
-    peaks = [jnp.max(magnitude(c), range(1, c.ndim), initial=0) for c in jax.tree.leaves(columns)]
-    return jnp.max(jnp.stack(peaks), axis=0)
+    magnitude = lambda c: xp.where(xp.isnan(c), xp.inf, xp.abs(c))
+    peaks = [
+        xp.max(magnitude(c), tuple(range(1, c.ndim)), initial=0) for c in jax.tree.leaves(columns)
+    ]
+    return xp.max(xp.stack(peaks), axis=0)
 
 
 def normalised(columns: Tree) -> tuple[Tree, jax.Array]:
     """Each column over its peak, or zero if that is not finite; and those peaks."""
     peaks = column_peaks(columns)
-    usable = (peaks > 0) & (peaks < jnp.inf)
+    usable = (peaks > 0) & (peaks < xp.inf)
 
     def on_leaf(leaf: jax.Array) -> jax.Array:
-        by_row = lambda vector: jnp.expand_dims(vector, range(1, leaf.ndim))
-        return jnp.where(by_row(usable), leaf * by_row(1 / peaks), 0)
+        by_row = lambda vector: xp.expand_dims(vector, range(1, leaf.ndim))
+        return xp.where(by_row(usable), leaf * by_row(1 / peaks), 0)
 
-    return jax.tree.map(on_leaf, columns), jnp.where(usable, peaks, 0)
+    return jax.tree.map(on_leaf, columns), xp.where(usable, peaks, 0)

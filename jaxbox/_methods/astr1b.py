@@ -17,7 +17,7 @@ from jaxbox._core.types import Bound, Scalar, Tree
 from jaxbox._methods import automatic_rate
 from jaxbox._methods.protocol import Point, Rule, bounded_method
 from jaxbox._parts import calls
-from jaxbox._parts.part import Part, check_part, convert_state
+from jaxbox._parts.part import Part, are_ours, check_part, convert_state
 from jaxbox._parts.steps import build_model, cauchy_step
 from jaxbox._parts.weights import adagrad_weights
 
@@ -196,7 +196,8 @@ def astr1b(
             w, radius_state = calls.weights(weights, chi, radius_state, iteration, layout)
             downhill = _signed_radius(local, use_chi, w, trees.cast(rate, layout.dtype))
             proposal = within(point, point.from_given_units(downhill))
-        states = (optax.safe_increment(iteration), radius_state, curvature_state, step_state)
+        states = (trees.incremented(iteration), radius_state, curvature_state, step_state)
         return proposal, type(state)(*states)
 
-    return bounded_method(lower, upper, Rule(init, propose, convert, elementwise=first_order))
+    is_plain = not (is_automatic or callable(learning_rate)) and are_ours(weights, curvature, step)
+    return bounded_method(lower, upper, Rule(init, propose, convert, first_order, is_plain))

@@ -13,6 +13,7 @@ import optax
 
 from jaxbox._box.bounds import Box
 from jaxbox._box.geometry import at_least, at_most
+from jaxbox._core import arrays
 from jaxbox._core.types import Tree
 
 _declared = contextvars.ContextVar[list[tuple[Tree, Box]] | None]("declared", default=None)
@@ -37,7 +38,8 @@ def _bounds_by_leaf(method: optax.GradientTransformation, params: Tree) -> list[
     declared: list[tuple[Tree, Box]] = []
     params, entered = jax.tree.map(jnp.copy, params), _declared.set(declared)
     try:
-        state = method.init(params)
+        with arrays.off_numpy():
+            state = method.init(params)
     finally:
         _declared.reset(entered)
     found: dict[int, list[Any]] = {id(leaf): [] for leaf in jax.tree.leaves(params)}

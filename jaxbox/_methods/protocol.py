@@ -106,8 +106,8 @@ class Rule(NamedTuple):
     convert: Convert = unchanged
     elementwise: bool = False
     """Whether it takes no inner products, so that joining leaves would only cost copies."""
-    runs_on_numpy: bool = False
-    """Whether it is written against `xp`, and calls no function of the user's."""
+    runs_on_numpy: bool = True
+    """Whether it and all its parts are written against `xp`."""
 
 
 class BoundedMethod(optax.GradientTransformationExtraArgs):

@@ -4,19 +4,19 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import optax
 
 from jaxbox._box import geometry
 from jaxbox._box.bounds import Box
 from jaxbox._core import control, trees
+from jaxbox._core.arrays import xp
 from jaxbox._core.packing import Layout, Packed
 from jaxbox._core.types import Bound, Tree
 from jaxbox._methods.protocol import Point, Rule, bounded_method
 from jaxbox._parts import calls
 from jaxbox._parts.curvature import with_extra_args
 from jaxbox._parts.krylov import krylov_step
-from jaxbox._parts.part import Part, check_part, convert_state
+from jaxbox._parts.part import Part, are_ours, check_part, convert_state
 from jaxbox._parts.steps import QuadraticModel, build_model, cauchy_step
 
 _ACCEPT, _EXPAND = 1e-4, 0.95
@@ -50,12 +50,12 @@ def _model(point: Point, grads: Packed, matvec: Any, radius: jax.Array) -> Quadr
         point._replace(grads=grads).in_given_units(),
     )
     distance = geometry.distance_to_bound(local.grads, local.params, local.box)
-    free = jax.tree.map(lambda g, r: jnp.where(r > 0, g, 0), local.grads, distance)
-    reach = jax.tree.map(lambda g, r: jnp.where(r >= radius, g, 0), local.grads, distance)
+    free = jax.tree.map(lambda g, r: xp.where(r > 0, g, 0), local.grads, distance)
+    reach = jax.tree.map(lambda g, r: xp.where(r >= radius, g, 0), local.grads, distance)
     steepest = trees.max_abs(reach)
-    steepest = jnp.where(steepest > 0, steepest, jnp.finfo(radius.dtype).tiny)
-    downhill = jax.tree.map(lambda g: -radius * jnp.clip(g / steepest, -1, 1), free)
-    radii = jax.tree.map(lambda g: jnp.zeros_like(g) + radius, grads)
+    steepest = xp.where(steepest > 0, steepest, xp.finfo(radius.dtype).tiny)
+    downhill = jax.tree.map(lambda g: -radius * xp.clip(g / steepest, -1, 1), free)
+    radii = jax.tree.map(lambda g: xp.zeros_like(g) + radius, grads)
     downhill, radii = map(point.from_given_units, (downhill, radii))
     return build_model(grads, matvec, geometry.clip(downhill, feasible), radii, feasible)
 
@@ -69,27 +69,27 @@ def _attempt(
     value_fn: Callable[..., Any],
 ) -> _Backtracking:
     """Tries `step`, and sets the radius by the share of the predicted decrease that it achieves."""
-    layout, info = point.layout, jnp.finfo(value.dtype)
+    layout, info = point.layout, xp.finfo(value.dtype)
     trial = layout.given(geometry.land(point.params, step, point.box, layout))
     achieved, predicted = value - trees.cast(value_fn(trial), info.dtype), -model.value(step)
     # Near a solution both decreases drown in the value's rounding. Such a step is accepted, and
     # the next gradient decides whether the radius shrinks.
-    rounding = 10 * info.eps * jnp.abs(value)
+    rounding = 10 * info.eps * xp.abs(value)
     ratio, unjudged = (achieved + rounding) / (predicted + rounding), predicted < rounding
-    accepted = (ratio >= _ACCEPT) & jnp.isfinite(achieved)
+    accepted = (ratio >= _ACCEPT) & xp.isfinite(achieved)
 
     in_units = (
-        step if point.hints.scale is None else jax.tree.map(jnp.divide, step, point.given_units)
+        step if point.hints.scale is None else jax.tree.map(xp.divide, step, point.given_units)
     )
     length, moved = trees.max_abs(in_units), geometry.exceeds_rounding(step, point.params, layout)
-    collapsed = trees.every(jax.tree.map(jnp.logical_not, moved))
+    collapsed = trees.every(jax.tree.map(xp.logical_not, moved))
     expands = (ratio >= _EXPAND) & ~unjudged
-    grown = jnp.where(expands, jnp.maximum(last.radius, 2 * length), last.radius)
-    radius = jnp.where(accepted, grown, jnp.where(collapsed, last.radius, length / 2))
+    grown = xp.where(expands, xp.maximum(last.radius, 2 * length), last.radius)
+    radius = xp.where(accepted, grown, xp.where(collapsed, last.radius, length / 2))
     return _Backtracking(
-        step=trees.select(accepted, step, optax.tree.zeros_like(step)),
-        radius=jnp.minimum(radius, info.max / 4),
-        num_trials=optax.safe_increment(last.num_trials),
+        step=trees.select(accepted, step, trees.zeros_like(step)),
+        radius=xp.minimum(radius, info.max / 4),
+        num_trials=trees.incremented(last.num_trials),
         settled=accepted | collapsed,
         unjudged=unjudged,
     )
@@ -132,8 +132,8 @@ def trinf(
     step_rule = cauchy_step() if curvature is None else krylov_step()
 
     def init(params: Packed, box: Box, layout: Layout) -> TrinfState:
-        radius, curvature_state = jnp.ones((), layout.dtype), calls.init(curvature, params, layout)
-        return TrinfState(radius, jnp.int32(0), curvature_state, jnp.zeros_like(radius))
+        radius, curvature_state = xp.ones((), layout.dtype), calls.init(curvature, params, layout)
+        return TrinfState(radius, xp.int32(0), curvature_state, xp.zeros_like(radius))
 
     def convert(state: TrinfState, change: Callable[[Tree], Tree]) -> TrinfState:
         return state._replace(curvature=convert_state(curvature, state.curvature, change))
@@ -169,14 +169,16 @@ def trinf(
             return _attempt(last, point, model, step_rule.update(model, ())[0], value, objective)
 
         start = _Backtracking(
-            step=optax.tree.zeros_like(grads),
-            radius=jnp.where(overshot, state.radius / 2, state.radius),
+            step=trees.zeros_like(grads),
+            radius=xp.where(overshot, state.radius / 2, state.radius),
             num_trials=state.num_trials,
-            settled=~jnp.isfinite(value),
-            unjudged=jnp.bool(False),
+            settled=~xp.isfinite(value),
+            unjudged=xp.bool(False),
         )
         end = control.while_loop(lambda trial: ~trial.settled, attempt, start)
-        unjudged = jnp.where(end.unjudged & (criticality < jnp.inf), criticality, 0)
+        unjudged = xp.where(end.unjudged & (criticality < xp.inf), criticality, 0)
         return end.step, TrinfState(end.radius, end.num_trials, curvature_state, unjudged)
 
-    return bounded_method(lower, upper, Rule(init, propose, convert))
+    return bounded_method(
+        lower, upper, Rule(init, propose, convert, runs_on_numpy=are_ours(curvature))
+    )

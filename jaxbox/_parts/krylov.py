@@ -3,12 +3,12 @@
 import functools
 
 import jax
-import jax.numpy as jnp
 import optax
 
 from jaxbox._box import geometry
 from jaxbox._box.bounds import Box
 from jaxbox._core import control, trees
+from jaxbox._core.arrays import xp
 from jaxbox._core.checks import check_number
 from jaxbox._core.types import Scalar, Tree
 from jaxbox._linalg import conjugate_gradients
@@ -20,7 +20,7 @@ from jaxbox._parts.steps import QuadraticModel
 def _downhill(model: QuadraticModel, step: Tree, gradient: Tree) -> Tree:
     """Steepest descent, less the variables that a face holds."""
     return jax.tree.map(
-        lambda s, r, low, high: jnp.where(jnp.where(r > 0, s <= low, s >= high), 0, -r),
+        lambda s, r, low, high: xp.where(xp.where(r > 0, s <= low, s >= high), 0, -r),
         step,
         gradient,
         model.lower,
@@ -31,7 +31,7 @@ def _downhill(model: QuadraticModel, step: Tree, gradient: Tree) -> Tree:
 def _breakpoints(model: QuadraticModel, step: Tree, direction: Tree) -> Tree:
     """The multiple of `direction` at which each variable meets a face; inf if it stays put."""
     return jax.tree.map(
-        lambda s, d, low, high: jnp.where(d == 0, jnp.inf, (jnp.where(d > 0, high, low) - s) / d),
+        lambda s, d, low, high: xp.where(d == 0, xp.inf, (xp.where(d > 0, high, low) - s) / d),
         step,
         direction,
         model.lower,
@@ -47,28 +47,28 @@ def _advance(model: QuadraticModel, now: CgIterate) -> Move:
     descent, curvature, nearness, last = trees.totals(
         [trees.multiply(old_gradient, now.direction), trees.multiply(now.direction, product)],
         [
-            jax.tree.map(lambda t: 1 / jnp.abs(t), breakpoints),
-            jax.tree.map(lambda t: jnp.where(t < jnp.inf, t, 0), breakpoints),
+            jax.tree.map(lambda t: 1 / xp.abs(t), breakpoints),
+            jax.tree.map(lambda t: xp.where(t < xp.inf, t, 0), breakpoints),
         ],
         dtype=now.residual.dtype,
     )
     first = 1 / nearness
     # Without positive curvature the model falls all the way to the far faces.
-    wanted = jnp.where(curvature > 0, jnp.minimum(-descent / curvature, last), last)
+    wanted = xp.where(curvature > 0, xp.minimum(-descent / curvature, last), last)
     blocked = wanted >= first
 
     def along(length: jax.Array) -> Tree:
         # Overshooting by rounding puts a variable that meets a face exactly on it.
-        slack = 1 + 4 * jnp.finfo(length.dtype).eps
+        slack = 1 + 4 * xp.finfo(length.dtype).eps
         moved = jax.tree.map(
-            lambda s, d, t: jnp.where(t <= length * slack, d * jnp.inf, s + length * d),
+            lambda s, d, t: xp.where(t <= length * slack, d * xp.inf, s + length * d),
             start,
             now.direction,
             breakpoints,
         )
         return geometry.clip(moved, Box(model.lower, model.upper))
 
-    length = jnp.minimum(wanted, first)
+    length = xp.minimum(wanted, first)
     straight = along(length), trees.axpy(length, product, old_gradient)
 
     def past_the_face() -> tuple[Tree, Tree]:
@@ -117,12 +117,12 @@ def krylov_step(max_iterations: int | None = None, rtol: Scalar = 1e-4) -> Part:
     check_number("rtol", rtol, lambda r: r >= 0, "at least 0")
 
     def update(model: QuadraticModel, state: tuple[()]) -> tuple[Tree, tuple[()]]:
-        limit = 3 * optax.tree.size(model.grads) if max_iterations is None else max_iterations
+        limit = 3 * trees.size(model.grads) if max_iterations is None else max_iterations
         gradient = optax.tree.add(model.grads, model.cauchy_product)
         start = conjugate_gradients.first(
             (model.cauchy, gradient), _downhill(model, model.cauchy, gradient)
         )
-        at_zero = _downhill(model, optax.tree.zeros_like(gradient), model.grads)
+        at_zero = _downhill(model, trees.zeros_like(gradient), model.grads)
         goal = trees.cast(rtol, start.residual.dtype) ** 2 * trees.dot(at_zero, at_zero)
         search = functools.partial(_advance, model)
         step, gradient = conjugate_gradients.solve(search, start, goal, min(limit, 2**31 - 1)).point

@@ -5,11 +5,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import optax
-from jax import lax
 
 from jaxbox._core import control, trees
+from jaxbox._core.arrays import lax, xp
 from jaxbox._core.checks import as_size
 from jaxbox._core.packing import Layout, Packed
 from jaxbox._core.types import Tree
@@ -41,10 +40,10 @@ def _remember(state: SecantState, grads: Packed, params: Packed, memory: int) ->
     step = optax.tree.sub(params, state.last_params)
     # Variables held on a bound can have large gradients, whose noise would swamp the pair.
     change = jax.tree.map(
-        lambda s, new, old: jnp.where(s == 0, 0, new - old), step, grads, state.last_grads
+        lambda s, new, old: xp.where(s == 0, 0, new - old), step, grads, state.last_grads
     )
     sy, ss, yy = trees.dots((step, change), (step, step), (change, change))
-    aligned = sy > jnp.sqrt(jnp.finfo(sy.dtype).eps * ss) * jnp.sqrt(yy)
+    aligned = sy > xp.sqrt(xp.finfo(sy.dtype).eps * ss) * xp.sqrt(yy)
     good = state.started & aligned & (yy / sy <= _LARGEST_CURVATURE)
 
     def stored(rows: Tree, row: Tree) -> Tree:
@@ -56,9 +55,9 @@ def _remember(state: SecantState, grads: Packed, params: Packed, memory: int) ->
         last_grads=grads,
         steps=stored(state.steps, step),
         changes=stored(state.changes, change),
-        oldest=jnp.where(good, (state.oldest + 1) % memory, state.oldest),
-        diagonal=jnp.where(good, sy / ss, state.diagonal),
-        started=jnp.bool(True),
+        oldest=xp.where(good, (state.oldest + 1) % memory, state.oldest),
+        diagonal=xp.where(good, sy / ss, state.diagonal),
+        started=xp.bool(True),
     )
 
 
@@ -77,10 +76,10 @@ def _bfgs_product(state: SecantState, memory: int) -> Matvec:
         )
         image = product(*rows, step)
         curvature = trees.dot(step, image)
-        image = optax.tree.scale(jnp.where(curvature > 0, lax.rsqrt(curvature), 0), image)
+        image = optax.tree.scale(xp.where(curvature > 0, lax.rsqrt(curvature), 0), image)
         return trees.set_row(rows, slot, (change, image))
 
-    empty = optax.tree.zeros_like(state.steps)
+    empty = trees.zeros_like(state.steps)
     rows = control.repeat(int(memory), apply_pair, (empty, empty))
     return functools.partial(product, *rows)
 
@@ -121,11 +120,11 @@ def lbfgs_curvature(memory: int) -> Part:
     memory = as_size("memory", memory)
 
     def init(params: Packed) -> SecantState:
-        zeros = lambda: optax.tree.zeros_like(params)
+        zeros = lambda: trees.zeros_like(params)
         rows = lambda: trees.zero_rows(memory, params)
-        diagonal = jnp.zeros((), trees.working_dtype(params))
+        diagonal = xp.zeros((), trees.working_dtype(params))
         return SecantState(
-            zeros(), zeros(), rows(), rows(), jnp.int32(0), diagonal, jnp.zeros((), bool)
+            zeros(), zeros(), rows(), rows(), xp.int32(0), diagonal, xp.zeros((), bool)
         )
 
     def update(

@@ -54,6 +54,10 @@ def packed_form(part: Part | None) -> Part | None:
     return part.packed if isinstance(part, PackablePart) else None
 
 
+def are_ours(*parts: Part | None) -> bool:
+    return all(part is None or packed_form(part) for part in parts)
+
+
 def convert_state(part: Any, state: Any, change: Callable[[Tree], Tree]) -> Any:
     return part.convert(state, change) if packed_form(part) else state
 

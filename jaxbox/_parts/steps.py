@@ -5,12 +5,12 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import optax
 
 from jaxbox._box import geometry
 from jaxbox._box.bounds import Box
 from jaxbox._core import trees
+from jaxbox._core.arrays import xp
 from jaxbox._core.checks import check_alike, check_number
 from jaxbox._core.types import Scalar, Tree
 from jaxbox._parts.part import Part, no_state, packable
@@ -38,10 +38,10 @@ class QuadraticModel(NamedTuple):
 def build_model(
     grads: Tree, matvec: Matvec | None, linear_step: Tree, radius: Tree, feasible: Box
 ) -> QuadraticModel:
-    lower = jax.tree.map(lambda low, r: jnp.clip(low, -r, r), feasible.lower, radius)
-    upper = jax.tree.map(lambda high, r: jnp.clip(high, -r, r), feasible.upper, radius)
+    lower = jax.tree.map(lambda low, r: xp.clip(low, -r, r), feasible.lower, radius)
+    upper = jax.tree.map(lambda high, r: xp.clip(high, -r, r), feasible.upper, radius)
     if matvec is None:
-        zero = optax.tree.zeros_like
+        zero = trees.zeros_like
         return QuadraticModel(grads, zero, lower, upper, linear_step, zero(linear_step))
 
     def finite_matvec(vector: Tree) -> Tree:
@@ -57,7 +57,7 @@ def _cauchy_point(grads: Tree, matvec: Matvec, linear_step: Tree) -> tuple[Tree,
     """γ · sᴸ with γ = min(1, |gᵀsᴸ| / sᴸᵀBsᴸ), and its product with B."""
     product = matvec(linear_step)
     slope, curvature = trees.dots((grads, linear_step), (linear_step, product))
-    gamma = jnp.where(curvature > jnp.abs(slope), jnp.abs(slope) / curvature, 1)
+    gamma = xp.where(curvature > xp.abs(slope), xp.abs(slope) / curvature, 1)
     return optax.tree.scale(gamma, (linear_step, product))
 
 
@@ -121,7 +121,7 @@ def custom_step(fn: Callable[[QuadraticModel], Tree], tau: Scalar = 1.0) -> Part
         check_alike("fn(model)", step, "params", model.grads)
         step = trees.cast_like(step, model.grads)
         clipped = geometry.clip(step, Box(model.lower, model.upper))
-        inside = trees.every(jax.tree.map(jnp.equal, step, clipped))
+        inside = trees.every(jax.tree.map(xp.equal, step, clipped))
         target = model.value(model.cauchy, model.cauchy_product)
         decreases = model.value(step) <= trees.cast(tau, target.dtype) * target
         return trees.select(inside & decreases, step, model.cauchy), state

@@ -5,19 +5,19 @@ from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import jax
-import jax.numpy as jnp
 
 from jaxbox._box import bounds, geometry
 from jaxbox._box.bounds import SharedBox, resolve
-from jaxbox._compile import cache
 from jaxbox._compile.forms import Form
 from jaxbox._core import modes, trees
+from jaxbox._core.arrays import xp
 from jaxbox._core.packing import Layout, unravel
 from jaxbox._core.types import Bound, Params, Scalar, Tree
 from jaxbox._driver.functions import Functions, UserFunctions
 from jaxbox._driver.reports.result import Result
-from jaxbox._solvers import information, inputs
+from jaxbox._solvers import eager, information, inputs
 from jaxbox._solvers.constrained import constraint
+from jaxbox._solvers.pieces import as_jaxs
 
 
 class Covariance(NamedTuple):
@@ -26,14 +26,16 @@ class Covariance(NamedTuple):
 
 
 def _covariance(is_absolute: bool, functions: Functions, box: SharedBox, x: Tree) -> Covariance:
-    opened, noise = box.open(), jnp.ones((), trees.working_dtype(x))
+    opened, noise = box.open(), xp.ones((), trees.working_dtype(x))
     root = information.root_of(functions, opened, x, by_hessian=not functions.loss)
     if functions.loss and not is_absolute:
-        residuals = functions.fun(geometry.clip(trees.strongly_typed(x), opened), None)[0]
-        spare = trees.size(residuals) - jnp.sum(root.free, dtype=noise.dtype)
-        noise = jnp.where(spare > 0, functions.loss.norm(residuals) / jnp.sqrt(spare), jnp.nan)
+        residuals = information.residuals_at(
+            functions, geometry.clip(trees.strongly_typed(x), opened)
+        )
+        spare = trees.size(residuals) - xp.sum(root.free, dtype=noise.dtype)
+        noise = xp.where(spare > 0, functions.loss.norm(residuals) / xp.sqrt(spare), xp.nan)
     errors, matrix, _ = information.errors_of(root, noise)
-    errors, matrix = (jnp.where(bounds.is_valid(opened), a, jnp.nan) for a in (errors, matrix))
+    errors, matrix = (xp.where(bounds.is_valid(opened), a, xp.nan) for a in (errors, matrix))
     return Covariance(matrix, Layout.of(x).narrow(unravel(errors, x)))
 
 
@@ -41,8 +43,8 @@ def _box_of(result: Result) -> tuple[Tree, Tree]:
     """Bounds that fix the variables which are on a bound in `result`."""
     if (mask := result.active_mask) is None:
         return None, None
-    side = lambda limit: jax.tree.map(lambda m, x: jnp.where(m != 0, x, limit), mask, result.x)
-    return side(-jnp.inf), side(jnp.inf)
+    side = lambda limit: jax.tree.map(lambda m, x: xp.where(m != 0, x, limit), mask, result.x)
+    return side(-xp.inf), side(xp.inf)
 
 
 @modes.moving_options()
@@ -112,4 +114,4 @@ def covariance(
             error.add_note("If `fun` returns residuals, pass `residuals=True`.")
             raise
     program = functools.partial(_covariance, bool(absolute_sigma))
-    return cache.call(program, Form(bool(absolute_sigma)), functions, box, x, order=2 - residuals)
+    return as_jaxs(eager.call(program, Form(bool(absolute_sigma)), functions, x, box, x, order=2))

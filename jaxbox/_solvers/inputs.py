@@ -100,6 +100,10 @@ def as_history(history: Any) -> int:
     return 0 if history == 0 else as_size("history", history, least=2)
 
 
+def as_jit(jit: Any) -> bool | None:
+    return None if jit is None else bool(jit)
+
+
 def as_args(args: Any) -> tuple[Any, ...]:
     return args if type(args) is tuple else (args,)
 

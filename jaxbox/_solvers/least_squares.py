@@ -18,13 +18,14 @@ from jaxbox._driver.sum_of_squares import SumOfSquares
 from jaxbox._methods.gauss_newton.method import gauss_newton
 from jaxbox._solvers import inputs
 from jaxbox._solvers.constrained import constraint
-from jaxbox._solvers.problem import Problem, prepare, solve
+from jaxbox._solvers.pieces import solve
+from jaxbox._solvers.problem import Problem, prepare
 
 
 class LeastSquares:
     """The solver: Levenberg-Marquardt steps, and then Newton's finish."""
 
-    is_built_in = True
+    is_built_in = runs_on_numpy = True
     ending = staticmethod(usual_ending)
     with_derivatives = staticmethod(derivatives.in_a_box)
 
@@ -66,6 +67,7 @@ def least_squares(
     progress: bool = False,
     x_scale: Bound = None,
     callback: Callable[..., Any] | None = None,
+    jit: bool | None = None,
     constraints: None = None,
 ) -> Result:
     """Finds a local minimum of ½ Σ ρ(r²) with lower <= x <= upper, for residuals r and a loss ρ.
@@ -91,6 +93,7 @@ def least_squares(
         progress: whether to show a progress bar, which needs tqdm.
         x_scale: each variable's typical size. By default it comes from the Jacobian.
         callback: `callback(x, value, criticality)`, which stops the run by returning True.
+        jit: whether to compile the solver, as for `minimize`.
         constraints: refused, with the reason. They belong with `minimize`.
 
     Returns:

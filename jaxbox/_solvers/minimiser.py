@@ -11,7 +11,7 @@ import optax
 from jaxbox._box.bounds import Box, SharedBox
 from jaxbox._compile import forms
 from jaxbox._compile.forms import Form
-from jaxbox._core import meshes, trees
+from jaxbox._core import arrays, meshes, trees
 from jaxbox._core.types import Key, Tree
 from jaxbox._driver import derivatives
 from jaxbox._driver.objective import Objective
@@ -34,6 +34,12 @@ class Minimiser(NamedTuple):
     @property
     def is_built_in(self) -> bool:
         return self._plain_settings() is not None
+
+    @property
+    def runs_on_numpy(self) -> bool:
+        return (
+            self.is_built_in and getattr(self.method, "keywords", {}).get("learning_rate") != "auto"
+        )
 
     def form(self, box: SharedBox, x0: Tree) -> Form:
         """jaxbox's own methods are known by their settings, and any other by a traced step."""
@@ -68,7 +74,8 @@ class Minimiser(NamedTuple):
 
     def _transformation(self, box: Box) -> optax.GradientTransformationExtraArgs:
         try:
-            made = self.method(*box) if callable(self.method) else self.method
+            with arrays.off_numpy():
+                made = self.method(*box) if callable(self.method) else self.method
         except TypeError as error:
             error.add_note("`method` is called as `method(lower, upper)`.")
             raise

@@ -15,9 +15,9 @@ from jaxbox._methods.quasi_newton.method import quasi_newton
 from jaxbox._solvers import inputs
 from jaxbox._solvers.constrained import constraint
 from jaxbox._solvers.constrained.solver import Sqp
-from jaxbox._solvers.host.driver import PythonLoop, check_untransformed
 from jaxbox._solvers.minimiser import Method, Minimiser
-from jaxbox._solvers.problem import Problem, checked_options, prepare, solve
+from jaxbox._solvers.pieces import solve
+from jaxbox._solvers.problem import Problem, prepare
 
 
 def _check_constrained(fun: Any, key: Key, method: Method) -> None:
@@ -37,7 +37,7 @@ def _check_constrained(fun: Any, key: Key, method: Method) -> None:
 
 def minimize_problem(
     fun: Any, x0: Tree, lower: Bound, upper: Bound, name: str = "fun", **options: Any
-) -> Problem | PythonLoop:
+) -> Problem:
     """Takes the arguments of `minimize`, with every option given. Messages call `fun` by `name`."""
     args, grad_fn = inputs.as_args(options["args"]), options["grad_fn"]
     has_aux, is_joint = bool(options["has_aux"]), bool(options["value_and_grad"])
@@ -49,17 +49,7 @@ def minimize_problem(
         tracer = functools.partial(constraint.traced, options["constraints"], args)
         solver, given = Sqp(), given._replace(constraints=tracer)
     key = inputs.as_key(options["key"], fun, grad_fn, args)
-    if options["jit"]:
-        return prepare(solver, given, x0, lower, upper, options, key)
-    check_untransformed()
-    checked = checked_options(solver, x0, lower, upper, options, key)
-    return PythonLoop(solver, given, checked, options["callback"], x0)
-
-
-def solved(problem: Problem | PythonLoop, x0: Tree) -> Result:
-    if isinstance(problem, PythonLoop):
-        return problem.solve(x0, problem.options.key, problem.options.progress)
-    return solve(problem, x0)
+    return prepare(solver, given, x0, lower, upper, options, key)
 
 
 @modes.moving_options()
@@ -82,7 +72,7 @@ def minimize(
     x_scale: Bound = None,
     value_and_grad: bool = False,
     callback: Callable[..., Any] | None = None,
-    jit: bool = True,
+    jit: bool | None = None,
     constraints: Any = None,
 ) -> Result:
     """Finds a local minimum of `fun` with lower <= x <= upper, and under any `constraints`.
@@ -116,8 +106,9 @@ def minimize(
             `((value, aux), gradient)`.
         callback: `callback(x, value, criticality)` gets the best point so far after each step,
             as NumPy arrays, also under `jit`. It stops the run by returning True.
-        jit: whether to compile the whole solve with the objective. With False, the solver runs on
-            NumPy. A `grad_fn`, or a `fun` with `value_and_grad`, is then called as it is.
+        jit: whether to compile the solver, outside `jit`, `vmap` and `grad`. By default it runs on
+            NumPy until compiling would have paid. With False, a `grad_fn` or a `fun` with
+            `value_and_grad` is called as it is, so it may be NumPy code.
         constraints: a `Constraint`, one of SciPy's, or a list or dict of those. They need not hold
             at `x0`. The solver is then trust-region SQP, and takes no `method` or `key`.
 
@@ -138,4 +129,4 @@ def minimize(
     """
     x0 = inputs.as_start(x0)
     problem = minimize_problem(**locals())
-    return solved(problem, x0)
+    return solve(problem, x0)

@@ -15,11 +15,10 @@ from jaxbox._core.types import Bound, Params
 from jaxbox._driver.functions import needs_key
 from jaxbox._driver.reports.many import MultistartResult
 from jaxbox._driver.reports.result import Result
-from jaxbox._solvers import inputs
-from jaxbox._solvers.host.driver import PythonLoop
+from jaxbox._solvers import inputs, pieces
 from jaxbox._solvers.least_squares import least_squares, least_squares_problem
 from jaxbox._solvers.minimize import minimize, minimize_problem
-from jaxbox._solvers.problem import solve
+from jaxbox._solvers.problem import Problem, compiled
 from jaxbox._solvers.starts import batch
 from jaxbox._solvers.starts import rounds as search
 from jaxbox._solvers.starts.sampling import sampled_starts
@@ -27,6 +26,13 @@ from jaxbox._solvers.starts.sampling import sampled_starts
 _PROBLEMS: dict[Any, Any] = {minimize: minimize_problem, least_squares: least_squares_problem}
 _SEARCH = 2**31 - 1
 """Folded into the key of the first starts, it gives one that no leaf of them has."""
+_STEPS_EACH = 30
+"""About what a lane takes. Only lanes that together take fewer than a compile run on NumPy."""
+
+
+def _as_jaxs(found: MultistartResult, problem: Problem) -> MultistartResult:
+    best, every = (pieces.result_as_jaxs(result, problem) for result in found)
+    return pieces.as_jaxs(found.replace(best=None, all=None)).replace(best=best, all=every)
 
 
 def _lane(starts: Any) -> Any:
@@ -140,13 +146,16 @@ def multistart(
         lane = jax.tree.map(_lane, starts)
         problem = _PROBLEMS[solver](fun, lane, lower, upper, **options | {"key": key})
     search_key = None if rounds == 1 else jax.random.fold_in(start_key, _SEARCH)
-    if isinstance(problem, PythonLoop):
+    steps = _STEPS_EACH * rounds * counts.pop()[0]
+    if pieces.prefers_numpy(problem, lane, steps) and not meshes.is_spread(starts):
         if search_key is None:
-            return batch.one_round_in_python(problem, starts)
-        return search.several_rounds_in_python(problem, starts, rounds, search_key)
+            return _as_jaxs(batch.one_round_on_numpy(problem, starts), problem)
+        return _as_jaxs(
+            search.several_rounds_on_numpy(problem, starts, rounds, search_key), problem
+        )
     problem = problem._replace(
         options=dataclasses.replace(problem.options, chunk_size=chunk_size or 0)
     )
     if search_key is None:
-        return solve(problem, starts, batch.one_round)
-    return solve(problem, (starts, np.int32(rounds), search_key), search.several_rounds)
+        return compiled(problem, starts, batch.one_round)
+    return compiled(problem, (starts, np.int32(rounds), search_key), search.several_rounds)

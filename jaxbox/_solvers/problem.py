@@ -1,4 +1,4 @@
-"""The way into every solver: `problem = prepare(...)`, and then `solve(problem, x0)`."""
+"""The way into every solver: `problem = prepare(...)`, and then `pieces.solve(problem, x0)`."""
 
 import dataclasses
 import functools
@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 from jaxbox._box.bounds import SharedBox, resolve
 from jaxbox._compile import cache
 from jaxbox._compile.forms import Form
-from jaxbox._core import control, trees
+from jaxbox._core import control, internals, trees
 from jaxbox._core.types import Bound, Key, Tree
+from jaxbox._driver import as_given
 from jaxbox._driver.functions import Functions, UserFunctions
 from jaxbox._driver.objective import Objective
 from jaxbox._driver.reports import watcher
@@ -30,9 +31,10 @@ class Problem(NamedTuple):
     callback: Callable[..., Any] | None
     varying_axes: frozenset[Any]
     """The axes of a `shard_map` along which the problem, and so `x`, differs between devices."""
+    jit: bool | None = None
 
 
-def checked_options(
+def _checked_options(
     solver: Solver, x0: Tree, lower: Bound, upper: Bound, options: dict[str, Any], key: Key
 ) -> Options:
     if options["callback"] is not None:
@@ -60,7 +62,13 @@ def prepare(
     key: Key = None,
 ) -> Problem:
     """Checks the `options` that all solvers share, and traces the functions at `x0`."""
-    checked = checked_options(solver, x0, lower, upper, options, key)
+    checked = _checked_options(solver, x0, lower, upper, options, key)
+    jit = inputs.as_jit(options["jit"])
+    if jit is False and (given.grad_fn or given.is_joint) and internals.is_at_top_level():
+        functions = as_given.untraced(given, x0, trees.working_dtype(x0))
+        return Problem(
+            solver, Form(None), functions, checked, options["callback"], frozenset(), jit
+        )
     functions = given.traced(x0, key)
     calls = [function for function in (functions.fun, functions.grad_fn) if function]
     outputs = lambda: [c(x0, key) for c in calls] + [c(x0) for c in functions.constraint_calls]
@@ -69,18 +77,24 @@ def prepare(
         x0 = control.typed(x0, axes)
         functions = given.traced(x0, key)
     form = solver.form(checked.box, x0)
-    return Problem(solver, form, functions, checked, options["callback"], axes)
+    return Problem(solver, form, functions, checked, options["callback"], axes, jit)
+
+
+def set_up(
+    solver: Solver, functions: Functions, options: Options, x0: Tree
+) -> tuple[Solve, Options, Tree]:
+    x0 = trees.strongly_typed(x0)
+    solve = Solve(solver, Objective.of_functions(functions, x0, options.key), options, x0)
+    return solve, resumable(solve, options), x0
 
 
 def run(solver: Solver, functions: Functions, options: Options, x0: Tree) -> Result:
-    """One solve, for a caller that is already inside compiled code."""
-    x0 = trees.strongly_typed(x0)
-    solve = Solve(solver, Objective.of_functions(functions, x0, options.key), options, x0)
-    options = resumable(solve, options)
+    """One solve, for a caller that is already inside compiled code, or on NumPy."""
+    solve, options, x0 = set_up(solver, functions, options, x0)
     return solve.unpacked(*solve.packed_result(x0, options))
 
 
-def solve(problem: Problem, x0: Tree, program: Callable[..., Any] = run) -> Any:
+def compiled(problem: Problem, x0: Tree, program: Callable[..., Any]) -> Any:
     """Calls the compiled code of `program`, which takes the arguments of `run`."""
     if problem.varying_axes:
         x0 = control.typed(x0, problem.varying_axes)

@@ -17,8 +17,7 @@ def resumable(solve: Solve, options: Options) -> Options:
     if options.state is None:
         return options
     fresh = solve.fresh_state(options)
-    with arrays.off_numpy():
-        run = migrated(options.state, fresh, _COMPLAINT)
+    run = arrays.foreign(lambda: migrated(options.state, fresh, _COMPLAINT))
     capacities = {len(r.history.num_steps) if r.history else 0 for r in (run, fresh)}
     run = run if len(capacities) == 1 else run._replace(history=fresh.history)
     return dataclasses.replace(options, state=run)

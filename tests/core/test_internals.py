@@ -65,17 +65,8 @@ def test_transformations_are_told_apart():
     assert seen == [(True, False), (False, False), (False, False), (False, True)]
 
 
-def test_a_cached_copy_is_recognised_and_can_be_forgotten():
-    wide, narrow = np.full(2, 0.1), np.full(2, 0.1, np.float32)
-    constants = lambda: internals.opened(jax.make_jaxpr(lambda x: x * wide + narrow)(X))[1]
-    copies = constants()
-    assert list(map(internals.is_cached_copy, [*copies, wide])) == [True, True, False]
-    assert list(map(internals.is_rounded_copy, copies)) == [True, False]
-    internals.forget_copy(copies[0])
-    assert [new is old for new, old in zip(constants(), copies, strict=True)] == [False, True]
-
-
-def test_the_persistent_cache_can_be_told_to_store_quick_compiles():
-    with internals.persisting_all():
-        assert jax.config.jax_persistent_cache_min_compile_time_secs == 0
-    assert jax.config.jax_persistent_cache_min_compile_time_secs > 0
+def test_float64_can_be_kept_without_changing_any_default():
+    function = lambda x: (0.1 * x, jax.random.normal(jax.random.key(0)))
+    with internals.keeping_float64():
+        outputs = jax.eval_shape(function, jax.ShapeDtypeStruct((), np.float64))
+    assert [output.dtype for output in outputs] == [np.float64, np.float32]

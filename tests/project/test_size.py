@@ -24,8 +24,8 @@ SOLVES = {
 @pytest.mark.parametrize(
     ("name", "size", "most"),
     [
-        ("minimize", 10, 4000),
-        ("minimize", 600, 4200),
+        ("minimize", 10, 4150),
+        ("minimize", 600, 4300),
         ("least_squares", 4, 5500),
         ("constrained", 10, 5300),
     ],

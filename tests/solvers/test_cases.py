@@ -226,7 +226,7 @@ def test_new_data_does_not_recompile(dtype, compiles):
 
     def solve(t):
         method = functools.partial(jaxbox.quasi_newton, memory=5)
-        options = {"tol": 1e-4 / (1 + t), "max_steps": 100 + int(t), "method": method}
+        options = {"tol": 1e-4 / (1 + t), "max_steps": 100 + int(t), "method": method, "jit": True}
         assert_solved(minimize(fun, t / 2, -t, 2 * t, args=(t,), **options), t, 1e-4)
 
     solve(1.0)

@@ -1,4 +1,4 @@
-"""`jit=False`: the same solve, driven from Python, by a step that knows no objective."""
+"""`jit=False`: the same solve, on NumPy, of functions that JAX may never see."""
 
 import functools
 import pickle
@@ -6,6 +6,7 @@ import pickle
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose, assert_array_equal
@@ -107,10 +108,10 @@ def test_an_exception_arrives_at_once_and_spoils_no_later_solve(error):
     assert solve(fails, value_and_grad=True).success
 
 
-@pytest.mark.parametrize("transform", [jax.jit, jax.vmap, jax.grad])
-def test_a_transformation_is_refused(transform):
-    with pytest.raises(TypeError, match="`jit=False` drives the solve from Python"):
-        transform(lambda x0: jaxbox.minimize(jnp.sum, x0, 0, 1, jit=False).value)(np.ones(2))
+@pytest.mark.long
+def test_under_a_transformation_it_is_traced():
+    least = lambda low: jaxbox.minimize(jnp.sum, np.ones(2), low, 1, jit=False).value
+    assert jax.grad(least)(0.0) == 2
 
 
 @pytest.mark.parametrize(
@@ -127,9 +128,36 @@ def test_a_misshapen_result_is_named(fun, message):
         solve(fun, value_and_grad=True)
 
 
-def test_a_method_that_calls_the_objective_is_refused():
-    with pytest.raises(ValueError, match="leave `jit=True`"):
-        solve(in_jax, method=functools.partial(jaxbox.trinf, curvature=jaxbox.exact_curvature()))
+@pytest.mark.parametrize(
+    "method",
+    [
+        functools.partial(jaxbox.trinf, curvature=jaxbox.lbfgs_curvature(3)),
+        pytest.param(
+            optax.chain(optax.sgd(1), optax.scale_by_zoom_linesearch(9)), marks=pytest.mark.long
+        ),
+        pytest.param(
+            optax.chain(optax.sgd(1), optax.scale_by_backtracking_linesearch(9)),
+            marks=pytest.mark.long,
+        ),
+    ],
+)
+def test_a_method_may_call_numpy_code(method):
+    def fun(x):
+        assert type(x) is np.ndarray
+        assert (x <= 1).all()
+        return np.sum(np.cosh(x - [0.5, 2])), np.sinh(x - [0.5, 2])
+
+    result = jaxbox.minimize(
+        fun, np.zeros(2), None, 1, value_and_grad=True, method=method, jit=False
+    )
+    assert result.success
+    assert_allclose(result.x, [0.5, 1], atol=1e-5)
+
+
+def test_exact_curvature_of_numpy_code_is_refused():
+    method = functools.partial(jaxbox.trinf, curvature=jaxbox.exact_curvature())
+    with pytest.raises(TypeError, match="Use `lbfgs_curvature`"):
+        solve(both, value_and_grad=True, method=method)
 
 
 @pytest.mark.long

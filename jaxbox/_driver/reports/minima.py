@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxbox._core import control, trees
+from jaxbox._core.arrays import xp
 from jaxbox._core.packing import ravel
 from jaxbox._core.types import Tree
 from jaxbox._driver.reports.messages import Status
@@ -35,11 +36,11 @@ def lowest_lane(results: Result, has_values: bool) -> jax.Array:
     """The one ranking: by value, however the lane ended; or if none is feasible, by violation."""
     score = results.value if has_values else results.criticality
     if (standing := results._standing) is not None:
-        feasible = jnp.where(standing.is_feasible, score, jnp.inf)
-        score = jnp.where(jnp.any(standing.is_feasible), feasible, standing.violation)
+        feasible = xp.where(standing.is_feasible, score, xp.inf)
+        score = xp.where(xp.any(standing.is_feasible), feasible, standing.violation)
     # Of two lanes at one minimum, the one that reports success is the more useful.
-    score = jnp.where(results.success, score, score + _ROUNDINGS * rounding_of(score))
-    return jnp.argmin(jnp.where(jnp.isfinite(score), score, jnp.inf)).astype(jnp.int32)
+    score = xp.where(results.success, score, score + _ROUNDINGS * rounding_of(score))
+    return xp.argmin(xp.where(xp.isfinite(score), score, xp.inf)).astype(xp.int32)
 
 
 class Ends(NamedTuple):

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxbox._core import arrays, internals
+from jaxbox._core import arrays, internals, modes
 from jaxbox._core.types import Tree
 
 
@@ -35,7 +35,7 @@ class Watcher:
             return np.bool(is_running)
         assert self.callback is not None
         try:
-            with arrays.off_numpy():
+            with modes.as_the_user_set():
                 return np.bool(asks_to_stop(self.callback, *jax.tree.map(np.array, report)))
         except BaseException as error:
             if self.errors is None:

@@ -5,9 +5,9 @@ join the QR factorisation. Variables are in units that give J's columns a norm o
 """
 
 import jax
-import jax.numpy as jnp
 
 from jaxbox._core import trees
+from jaxbox._core.arrays import lax, xp
 
 _LEAST_COSINE = 0.3
 
@@ -20,6 +20,6 @@ def updated(
     explained = trees.project(columns, trees.combine(step, columns))
     rest = change - explained - trees.project(correction, image)
     excess, ss, rr, bend = trees.dots((step, rest), (step, step), (rest, rest), (image, image))
-    grown = jnp.concatenate([(rest * jax.lax.rsqrt(excess))[:, None], correction[:, :-1]], axis=1)
-    shrunk = correction * jnp.sqrt(jnp.minimum(1 + excess / bend, 1))
-    return trees.finite_part(jnp.where(excess > _LEAST_COSINE * jnp.sqrt(ss * rr), grown, shrunk))
+    grown = xp.concatenate([(rest * lax.rsqrt(excess))[:, None], correction[:, :-1]], axis=1)
+    shrunk = correction * xp.sqrt(xp.minimum(1 + excess / bend, 1))
+    return trees.finite_part(xp.where(excess > _LEAST_COSINE * xp.sqrt(ss * rr), grown, shrunk))

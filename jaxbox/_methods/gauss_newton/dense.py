@@ -4,10 +4,9 @@ import dataclasses
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-import optax
 
 from jaxbox._core import control, trees
+from jaxbox._core.arrays import xp
 from jaxbox._core.packing import Packed, ravel, unravel
 from jaxbox._linalg import factors, jacobians
 from jaxbox._methods.gauss_newton.model import Residuals, Solution, Undamped, weighted
@@ -32,20 +31,20 @@ class Factor(NamedTuple):
 
 
 def empty(params: Packed) -> Factor:
-    size, dtype = optax.tree.size(params), trees.working_dtype(params)
-    return Factor(jnp.zeros((size, size), dtype), jnp.zeros(size, dtype), jnp.zeros(size, dtype))
+    size, dtype = trees.size(params), trees.working_dtype(params)
+    return Factor(xp.zeros((size, size), dtype), xp.zeros(size, dtype), xp.zeros(size, dtype))
 
 
 def _negligible(basis: Packed, columns: Packed, sizes: jax.Array, values: Packed) -> jax.Array:
     """What the rounding of the variables, and a sliver of each residual, would add to Qᵀr."""
     dtype = sizes.dtype
-    rounding = trees.combine(sizes * (_ROUNDINGS * jnp.finfo(dtype).eps), trees.absolute(columns))
+    rounding = trees.combine(sizes * (_ROUNDINGS * xp.finfo(dtype).eps), trees.absolute(columns))
     doubts = trees.axpy(
         _NEGLIGIBLE_SHARE_OF_ERROR[dtype.itemsize], trees.absolute(values), rounding
     )
-    largest = jnp.maximum(trees.max_abs(doubts), jnp.finfo(dtype).tiny)
-    squares = jax.tree.map(lambda doubt: jnp.square(doubt / largest), doubts)
-    return largest * jnp.sqrt(trees.project(jax.tree.map(jnp.square, basis), squares)[:-1])
+    largest = xp.maximum(trees.max_abs(doubts), xp.finfo(dtype).tiny)
+    squares = jax.tree.map(lambda doubt: xp.square(doubt / largest), doubts)
+    return largest * xp.sqrt(trees.project(jax.tree.map(xp.square, basis), squares)[:-1])
 
 
 def factorised(residuals: Residuals, x: Packed, caution: jax.Array) -> tuple[Packed, Factor]:
@@ -56,12 +55,12 @@ def factorised(residuals: Residuals, x: Packed, caution: jax.Array) -> tuple[Pac
         weights, values = weighted(residuals.loss, values, caution)
         columns = jax.tree.map(lambda c, w: c * w[None], columns, weights)
     columns, peaks = jacobians.normalised(columns)
-    joined = jax.tree.map(lambda c, r: jnp.concatenate([c, r[None]]), columns, values)
+    joined = jax.tree.map(lambda c, r: xp.concatenate([c, r[None]]), columns, values)
     basis, factor = factors.orthogonalised(joined)
     rows, projected = factor[:-1, :-1].T, factor[:-1, -1]
-    norms = jnp.sqrt(jnp.sum(rows * rows, axis=1))
-    negligible = _negligible(basis, columns, peaks * jnp.abs(ravel(x)), values)
-    unit_rows = jnp.where(norms[:, None] > 0, rows / norms[:, None], 0)
+    norms = xp.sqrt(xp.sum(rows * rows, axis=1))
+    negligible = _negligible(basis, columns, peaks * xp.abs(ravel(x)), values)
+    unit_rows = xp.where(norms[:, None] > 0, rows / norms[:, None], 0)
     return trees.finite_part((unravel(norms * peaks, x), Factor(unit_rows, projected, negligible)))
 
 
@@ -88,68 +87,68 @@ class DenseModel:
     caution: jax.Array
 
     def _columns(self, corrected: jax.Array | bool = True) -> jax.Array:
-        correction = jnp.where(corrected, self.correction, 0)
-        return self.norms[:, None] * jnp.concatenate([self.factor.columns, correction], axis=1)
+        correction = xp.where(corrected, self.correction, 0)
+        return self.norms[:, None] * xp.concatenate([self.factor.columns, correction], axis=1)
 
     @property
     def _projected(self) -> jax.Array:
-        return jnp.pad(self.factor.projected, (0, self.correction.shape[1]))
+        return xp.pad(self.factor.projected, (0, self.correction.shape[1]))
 
     def blank(self, step: Packed) -> Solution:
-        zeros = jnp.zeros_like(self.factor.columns)
-        return Solution(step, Undamped(jnp.bool(False)), zeros)
+        zeros = xp.zeros_like(self.factor.columns)
+        return Solution(step, Undamped(xp.bool(False)), zeros)
 
     def _damped(
         self, last: _Attempt, active: jax.Array, fixed: jax.Array, radius: jax.Array
     ) -> _Attempt:
         """Solves at one damping, and moves that towards the radius by Moré's Newton step."""
-        undamped, info = ~last.is_corrected, jnp.finfo(radius.dtype)
+        undamped, info = ~last.is_corrected, xp.finfo(radius.dtype)
         whole = self._columns(last.is_corrected)
         free = ~active & ~(last.ignored & undamped) & (self.norms > info.tiny**0.5 / info.eps)
-        columns = jnp.where(free[:, None], whole, 0)
-        penalties = jnp.where(free, jnp.sqrt(last.damping) + info.eps * self.norms, 1)
+        columns = xp.where(free[:, None], whole, 0)
+        penalties = xp.where(free, xp.sqrt(last.damping) + info.eps * self.norms, 1)
         right_side = self._projected + trees.combine(fixed, whole)
-        upper = jnp.concatenate([columns, right_side[None]])
-        lower = jnp.eye(len(upper), len(columns), dtype=upper.dtype) * penalties[None]
-        basis, factor = factors.orthogonalised(jnp.concatenate([upper, lower], axis=1))
-        inverse = jnp.where(free[:, None], factors.inverted(factor[:-1, :-1]), 0)
+        upper = xp.concatenate([columns, right_side[None]])
+        lower = xp.eye(len(upper), len(columns), dtype=upper.dtype) * penalties[None]
+        basis, factor = factors.orthogonalised(xp.concatenate([upper, lower], axis=1))
+        inverse = xp.where(free[:, None], factors.inverted(factor[:-1, :-1]), 0)
         step = -trees.project(inverse, factor[:-1, -1])
 
-        pivots = jnp.abs(factors.diagonal(factor)[:-1])
+        pivots = xp.abs(factors.diagonal(factor)[:-1])
         dependent = undamped & free & (pivots < _INDEPENDENCE * info.eps * self.norms)
         # Without pivoting, a pivot is large if its variable has a small part in the dependence.
-        growth = jnp.max(jnp.abs(inverse) * self.norms[:, None], axis=0) * info.eps
-        is_hidden = undamped & free & (growth * _HIDDEN_DEPENDENCE > 1) & ~jnp.any(dependent)
-        dependent |= is_hidden & (jnp.arange(len(free)) == jnp.argmax(is_hidden))
-        again = jnp.any(dependent) & (last.turns < _MOST_RANK_TURNS)
-        squares = trees.project(jnp.square(basis[:-1, : len(step)]), self.factor.negligible**2)
-        is_stationary = jnp.all(jnp.square(factor[:-1, -1]) <= squares)
+        growth = xp.max(xp.abs(inverse) * self.norms[:, None], axis=0) * info.eps
+        is_hidden = undamped & free & (growth * _HIDDEN_DEPENDENCE > 1) & ~xp.any(dependent)
+        dependent |= is_hidden & (xp.arange(len(free)) == xp.argmax(is_hidden))
+        again = xp.any(dependent) & (last.turns < _MOST_RANK_TURNS)
+        squares = trees.project(xp.square(basis[:-1, : len(step)]), self.factor.negligible**2)
+        is_stationary = xp.all(xp.square(factor[:-1, -1]) <= squares)
 
         length = trees.norm(step)
-        corrects = undamped & ~again & jnp.any(self.correction != 0)
+        corrects = undamped & ~again & xp.any(self.correction != 0)
         too_long = ~again & ~corrects & (length > RADIUS_SLACK * radius)
-        increase = (length / radius - 1) / jnp.square(
+        increase = (length / radius - 1) / xp.square(
             trees.norm(trees.combine(step / length, inverse))
         )
         found = trees.select(undamped, Undamped(is_stationary), last.solution.undamped)
         solution = Solution(unravel(step + fixed, self.x), found, inverse)
         return _Attempt(
-            jnp.where(too_long, last.damping + jnp.maximum(increase, info.tiny), last.damping),
+            xp.where(too_long, last.damping + xp.maximum(increase, info.tiny), last.damping),
             last.is_corrected | corrects | too_long,
             last.ignored | dependent,
             solution,
-            jnp.where(again | corrects | too_long, last.turns + 1, MOST_DAMPINGS),
+            xp.where(again | corrects | too_long, last.turns + 1, MOST_DAMPINGS),
         )
 
     def minimiser(self, active: Packed, start: Packed, radius: jax.Array) -> Solution:
         is_active = ravel(active)
-        fixed = jnp.where(is_active, ravel(start), 0)
+        fixed = xp.where(is_active, ravel(start), 0)
         first = _Attempt(
-            jnp.zeros_like(radius),
-            jnp.bool(False),
-            jnp.zeros_like(is_active),
+            xp.zeros_like(radius),
+            xp.bool(False),
+            xp.zeros_like(is_active),
             self.blank(start),
-            jnp.int32(0),
+            xp.int32(0),
         )
         goes_on = lambda attempt: attempt.turns < MOST_DAMPINGS
         damped = lambda attempt: self._damped(attempt, is_active, fixed, radius)
@@ -157,23 +156,12 @@ class DenseModel:
 
     def decrease(self, step: Packed) -> jax.Array:
         change = trees.combine(ravel(step), self._columns())
-        return -jnp.sum(change * (self._projected + change / 2))
+        return -xp.sum(change * (self._projected + change / 2))
 
     def acceleration(self, solution: Solution) -> Packed:
         """Transtrum and Sethna's geodesic acceleration, arXiv:1201.5885."""
-        function, modes, loss = self.residuals[:3]
-        if not modes.twice:
-            return optax.tree.zeros_like(solution.step)
         direction = trees.multiply(solution.step, self.units)
-        if modes.reverse:
-            values, pull = jax.vjp(function, self.x)
-            pulled = lambda u: ravel(pull(u)[0])
-        else:
-            values, columns = jacobians.by_autodiff(function, self.x, modes)
-            pulled = lambda u: trees.project(columns, u)
-        bend = jacobians.second_derivative(function, self.x, direction)
-        weights = loss.weights(values, self.caution)
-        bend = jax.tree.map(lambda b, w: b / self.size * w * w, bend, weights)
-        right_side = trees.finite_part(pulled(bend) * (ravel(self.units) / self.size))
+        bend = self.residuals.function.bend(self.x, direction, self.size, self.caution)
+        right_side = trees.finite_part(bend * (ravel(self.units) / self.size))
         inverse = solution.inverse
         return unravel(-trees.project(inverse, trees.combine(right_side, inverse)), self.x)

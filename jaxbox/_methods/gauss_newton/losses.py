@@ -4,24 +4,31 @@ import dataclasses
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 
 from jaxbox._core import trees
+from jaxbox._core.arrays import lax, xp
 from jaxbox._core.types import Tree
 
 RHO: dict[str, Callable[[jax.Array], jax.Array]] = {
     "linear": lambda z: z,
-    "soft_l1": lambda z: 2 * z / (jnp.sqrt(1 + z) + 1),
-    "huber": lambda z: jnp.where(z <= 1, z, 2 * jnp.sqrt(jnp.where(z <= 1, 1, z)) - 1),
-    "cauchy": jnp.log1p,
-    "arctan": jnp.arctan,
+    "soft_l1": lambda z: 2 * z / (xp.sqrt(1 + z) + 1),
+    "huber": lambda z: xp.where(z <= 1, z, 2 * xp.sqrt(xp.where(z <= 1, 1, z)) - 1),
+    "cauchy": lambda z: xp.log1p(z),
+    "arctan": lambda z: xp.arctan(z),
 }
 _SLOPE: dict[str, Callable[[jax.Array], jax.Array]] = {
-    "soft_l1": lambda z: jax.lax.rsqrt(1 + z),
-    "huber": lambda z: jax.lax.rsqrt(jnp.where(z <= 1, 1, z)),
+    "soft_l1": lambda z: lax.rsqrt(1 + z),
+    "huber": lambda z: lax.rsqrt(xp.where(z <= 1, 1, z)),
     "cauchy": lambda z: 1 / (1 + z),
     "arctan": lambda z: 1 / (1 + z * z),
 }
+_CURVATURE: dict[str, Callable[[jax.Array, jax.Array], jax.Array]] = {
+    "soft_l1": lambda z, slope: slope**3,
+    "huber": lambda z, slope: xp.where(z <= 1, slope, 0),
+    "cauchy": lambda z, slope: (1 - z) * slope * slope,
+    "arctan": lambda z, slope: (1 - 3 * z * z) * slope * slope,
+}
+"""ρ′ + 2zρ″, from z and ρ′."""
 
 
 @jax.tree_util.register_dataclass
@@ -37,17 +44,18 @@ class Loss:
         return self.name != "linear"
 
     def _squared(self, r: jax.Array) -> jax.Array:
-        return jnp.square(r / self.scale)
+        return xp.square(r / self.scale)
+
+    def terms(self, r: jax.Array) -> jax.Array:
+        """Twice what each residual adds to the value."""
+        return self.scale**2 * RHO[self.name](self._squared(r)) if self.is_robust else r * r
 
     def value(self, residuals: Tree) -> jax.Array:
-        def terms(r: jax.Array) -> jax.Array:
-            return self.scale**2 * RHO[self.name](self._squared(r)) if self.is_robust else r * r
-
-        return sum(jnp.sum(terms(r)) for r in jax.tree.leaves(residuals)) / 2  # type: ignore[return-value]
+        return sum(xp.sum(self.terms(r)) for r in jax.tree.leaves(residuals)) / 2  # type: ignore[return-value]
 
     def norm(self, residuals: Tree) -> jax.Array:
         """The root of twice the value, which for the linear loss does not underflow."""
-        return jnp.sqrt(2 * self.value(residuals)) if self.is_robust else trees.norm(residuals)
+        return xp.sqrt(2 * self.value(residuals)) if self.is_robust else trees.norm(residuals)
 
     def slopes(self, residuals: Tree) -> Tree:
         """The value's derivative by each residual."""
@@ -63,9 +71,9 @@ class Loss:
 
         def on_block(r: jax.Array) -> jax.Array:
             if not self.is_robust:
-                return jnp.ones_like(r)
+                return xp.ones_like(r)
             z = self._squared(r)
-            slope, bend = jax.jvp(_SLOPE[self.name], (z,), (2 * z,))
-            return jnp.sqrt(jnp.fmax(slope + bend, caution * slope))
+            slope = _SLOPE[self.name](z)
+            return xp.sqrt(xp.fmax(_CURVATURE[self.name](z, slope), caution * slope))
 
         return jax.tree.map(on_block, residuals)

@@ -4,13 +4,12 @@ import dataclasses
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import optax
 
 from jaxbox._core import control, trees
+from jaxbox._core.arrays import xp
 from jaxbox._core.packing import Packed
-from jaxbox._core.tracing import can_trace
-from jaxbox._linalg import conjugate_gradients, jacobians
+from jaxbox._linalg import conjugate_gradients
 from jaxbox._linalg.conjugate_gradients import CgIterate, Move
 from jaxbox._linalg.jacobians import Function
 from jaxbox._methods.gauss_newton.model import Residuals, Solution, Undamped, weighted
@@ -29,13 +28,7 @@ class Products(NamedTuple):
 
 
 def linearised(residuals: Residuals, x: Packed, caution: jax.Array) -> Products:
-    function, modes, loss = residuals[:3]
-    values, push, pull = jacobians.products(function, x, modes)
-    if not (modes.forward or can_trace(push, x)):
-        raise TypeError(
-            "With this many variables, `residuals` must be differentiable in both modes. With "
-            "diffrax, pass `adjoint=diffrax.DirectAdjoint()`. Or use `minimize`."
-        )
+    (values, push, pull), loss = residuals.function.products(x), residuals.loss
     if not loss.is_robust:
         return Products(values, push, pull)
     weights, values = weighted(loss, values, caution)
@@ -48,16 +41,16 @@ def column_norms(products: Products, like: Packed) -> Packed:
 
     def add_sample(index: jax.Array, norms: Packed) -> Packed:
         sample = jax.tree.map(lambda block: trees.pseudorandom(block, index), products.values)
-        return jax.tree.map(jnp.hypot, norms, products.pull(sample))
+        return jax.tree.map(xp.hypot, norms, products.pull(sample))
 
-    norms = control.repeat(_SAMPLES, add_sample, optax.tree.zeros_like(like))
+    norms = control.repeat(_SAMPLES, add_sample, trees.zeros_like(like))
     return trees.finite_part(optax.tree.scale(_SAMPLES**-0.5, norms))
 
 
 def _to_the_radius(step: Packed, direction: Packed, radius: jax.Array) -> jax.Array:
     """The multiple of `direction` that takes `step` there."""
     ss, sd, dd = trees.dots((step, step), (step, direction), (direction, direction))
-    return (jnp.sqrt(sd * sd + dd * jnp.maximum(radius * radius - ss, 0)) - sd) / dd
+    return (xp.sqrt(sd * sd + dd * xp.maximum(radius * radius - ss, 0)) - sd) / dd
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,33 +72,33 @@ class MatrixFreeModel:
         return optax.tree.scale(1 / self.size, self.products.values)
 
     def blank(self, step: Packed) -> Solution:
-        return Solution(step, Undamped(jnp.bool(False), jnp.zeros_like(self.size)), None)
+        return Solution(step, Undamped(xp.bool(False), xp.zeros_like(self.size)), None)
 
     def minimiser(self, active: Packed, start: Packed, radius: jax.Array) -> Solution:
         """Conjugate gradients on the normal equations, which stop at the radius, after Steihaug."""
-        scales, limit = self._scales, min(2 * optax.tree.size(start) + 20, _MOST_ITERATIONS)
+        scales, limit = self._scales, min(2 * trees.size(start) + 20, _MOST_ITERATIONS)
 
         def downhill(values: Packed) -> Packed:
-            on_block = lambda active, g, scale: jnp.where(active, 0, -g * scale)
+            on_block = lambda active, g, scale: xp.where(active, 0, -g * scale)
             return jax.tree.map(on_block, active, self.products.pull(values), scales)
 
         def search(last: CgIterate) -> Move:
             (step, values, _), change = last.point, trees.finite_part(self._push(last.direction))
             best = last.residual / trees.dot(change, change)
             farthest = _to_the_radius(step, last.direction, radius)
-            length = jnp.fmin(best, farthest)
+            length = xp.fmin(best, farthest)
             step, values = trees.axpy(length, (last.direction, change), (step, values))
             return Move((step, values, last.turns + 1), downhill(values), stops=~(best < farthest))
 
         values = optax.tree.add(self._values, trees.finite_part(self._push(start)))
         descent = downhill(values)
-        first = conjugate_gradients.first((start, values, jnp.int32(0)), descent)
+        first = conjugate_gradients.first((start, values, xp.int32(0)), descent)
         goal = first.residual * self.tolerance**2
         (end, _, turns), _, residual, _ = conjugate_gradients.solve(search, first, goal, limit)
         is_whole = residual <= goal
-        spent = (_SPENT * jnp.finfo(radius.dtype).eps) ** 2
+        spent = (_SPENT * xp.finfo(radius.dtype).eps) ** 2
         is_stationary = is_whole & (trees.dot(descent, end) < spent)
-        weight = jnp.where(trees.plain_norm(end) < _INSIDE * radius, 1, _AT_THE_RADIUS)
+        weight = xp.where(trees.plain_norm(end) < _INSIDE * radius, 1, _AT_THE_RADIUS)
         products = (2 * turns + _SAMPLES).astype(radius.dtype) * weight.astype(radius.dtype)
         return Solution(end, Undamped(is_stationary, products), None)
 
@@ -115,4 +108,4 @@ class MatrixFreeModel:
 
     def acceleration(self, solution: Solution) -> Packed:
         """None, since it would double the cost of a step."""
-        return optax.tree.zeros_like(solution.step)
+        return trees.zeros_like(solution.step)

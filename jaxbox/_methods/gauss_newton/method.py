@@ -4,15 +4,15 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import optax
 
 from jaxbox._box import geometry
 from jaxbox._box.bounds import Box
 from jaxbox._core import control, trees
+from jaxbox._core.arrays import lax, xp
 from jaxbox._core.packing import Layout, Packed, ravel
 from jaxbox._core.types import Bound, Tree
-from jaxbox._linalg import factors, jacobians
+from jaxbox._linalg import factors
 from jaxbox._methods.gauss_newton import correction, dense, matrix_free
 from jaxbox._methods.gauss_newton.model import LinearModel, Residuals
 from jaxbox._methods.gauss_newton.normal_equations import NormalModel
@@ -61,37 +61,35 @@ class GaussNewtonState(NamedTuple):
 
 def _agreement(point: Point, state: GaussNewtonState) -> jax.Array:
     """The decrease over the prediction. Where values drown in rounding, gradients tell it."""
-    change = lambda x, old_x, g, old_g: jnp.where(x == old_x, 0, (x - old_x) * (g + old_g) / 2)
+    change = lambda x, old_x, g, old_g: xp.where(x == old_x, 0, (x - old_x) * (g + old_g) / 2)
     grads = trees.finite_part(point.grads)
     terms = jax.tree.map(change, point.params, state.accepted_params, grads, state.accepted_grads)
     (estimate,) = trees.totals([terms], dtype=state.radius.dtype)
-    gain = -jnp.where(jnp.isnan(point.hints.change), estimate, point.hints.change)
-    return jnp.where(state.predicted > 0, gain / state.predicted, jnp.sign(gain))
+    gain = -xp.where(xp.isnan(point.hints.change), estimate, point.hints.change)
+    return xp.where(state.predicted > 0, gain / state.predicted, xp.sign(gain))
 
 
 def _judged(point: Point, state: GaussNewtonState) -> tuple[GaussNewtonState, jax.Array]:
     """Accepts or rejects `point`, and sets the radius that follows from that."""
     starting, agreement = state.size < 0, _agreement(point, state)
     finite = trees.all_finite(geometry.chi(point.grads, point.params, point.box))
-    is_null = ~starting & trees.every(jax.tree.map(jnp.equal, point.params, state.accepted_params))
+    is_null = ~starting & trees.every(jax.tree.map(xp.equal, point.params, state.accepted_params))
     welcome = starting | is_null
-    accepted = finite & (welcome | (agreement > 0)) & jnp.logical_not(point.hints.too_high)
+    accepted = finite & (welcome | (agreement > 0)) & xp.logical_not(point.hints.too_high)
     accepted = control.once(accepted)
 
     good, poor = accepted & (is_null | (agreement > _GOOD)), ~accepted | (agreement < _POOR)
-    growth = jnp.where(is_null | (jnp.abs(agreement - 1) < _EXACT), 8, 2)
-    longer = jnp.maximum(state.radius, state.length * growth.astype(agreement.dtype))
-    shorter = jnp.where(accepted, state.length / 2, state.length / 4)
-    caution = jnp.where(good, state.caution / 4, jnp.where(poor, state.caution * 16, state.caution))
+    growth = xp.where(is_null | (xp.abs(agreement - 1) < _EXACT), 8, 2)
+    longer = xp.maximum(state.radius, state.length * growth.astype(agreement.dtype))
+    shorter = xp.where(accepted, state.length / 2, state.length / 4)
+    caution = xp.where(good, state.caution / 4, xp.where(poor, state.caution * 16, state.caution))
     grads = trees.finite_part(point.grads)
     return state._replace(
         verdict=Verdict(accepted, is_null),
         accepted_params=trees.select(accepted | starting, point.params, state.accepted_params),
         accepted_grads=trees.select(accepted, grads, state.accepted_grads),
-        radius=jnp.where(good, longer, jnp.where(poor, shorter, state.radius)),
-        caution=jnp.where(
-            accepted & ~starting, jnp.clip(caution, _LEAST_CAUTION, 1), state.caution
-        ),
+        radius=xp.where(good, longer, xp.where(poor, shorter, state.radius)),
+        caution=xp.where(accepted & ~starting, xp.clip(caution, _LEAST_CAUTION, 1), state.caution),
     ), agreement
 
 
@@ -101,10 +99,10 @@ def _corrected(point: Point, old: GaussNewtonState, accepted: jax.Array) -> jax.
     norms = ravel(old.norms)
     step = ravel(optax.tree.sub(point.params, old.accepted_params)) * norms / old.size
     change = ravel(optax.tree.sub(point.grads, old.accepted_grads)) / norms / old.size
-    change = jnp.where(step == 0, 0, change)
+    change = xp.where(step == 0, 0, change)
     new = correction.updated(old.correction, old.factor.columns, step, change)
     is_slow = old.predicted / old.size < _SLOW_DECREASE * old.size / 2
-    return jnp.where(accepted, jnp.where(is_slow, new, 0), old.correction)
+    return xp.where(accepted, xp.where(is_slow, new, 0), old.correction)
 
 
 def _rescaled(point: Point, state: GaussNewtonState, value: jax.Array) -> GaussNewtonState:
@@ -114,22 +112,22 @@ def _rescaled(point: Point, state: GaussNewtonState, value: jax.Array) -> GaussN
     a scale decays only once it is far too large, and never so far that a step as long as the
     residuals could move the variable by more than itself.
     """
-    is_many, size = trees.size(state.norms) > factors.FEW, jnp.sqrt(2 * value)
+    is_many, size = trees.size(state.norms) > factors.FEW, xp.sqrt(2 * value)
 
     def decayed(scale: jax.Array, norm: jax.Array, x: jax.Array) -> jax.Array:
-        enough = jnp.fmax(norm / _FADED, size / jnp.abs(x))
-        return jnp.maximum(_SCALE_DECAY * scale, jnp.clip(scale, norm, enough) if is_many else norm)
+        enough = xp.fmax(norm / _FADED, size / xp.abs(x))
+        return xp.maximum(_SCALE_DECAY * scale, xp.clip(scale, norm, enough) if is_many else norm)
 
     scales = jax.tree.map(decayed, state.scales, state.norms, point.params)
     if point.hints.scale is not None:
         # Those that the user gave are equally large in their own units.
         largest = trees.max_abs(trees.multiply(scales, point.hints.scale))
-        given = lambda size, scale: jnp.where(size > 0, largest / size, scale)
+        given = lambda size, scale: xp.where(size > 0, largest / size, scale)
         scales = jax.tree.map(given, point.hints.scale, scales)
     start = _SHARE_OF_START * trees.norm(trees.multiply(scales, point.params))
-    radius = jnp.where(
+    radius = xp.where(
         state.size < 0,
-        jnp.maximum(start, _SHARE_OF_RESIDUALS * size),
+        xp.maximum(start, _SHARE_OF_RESIDUALS * size),
         state.radius,
     )
     new = state._replace(scales=scales, size=size, radius=radius)
@@ -156,15 +154,13 @@ def _modelled(
         point, state._replace(norms=norms, factor=state.factor and factor), residuals.value
     )
 
-    size = jnp.where(state.size > 0, state.size, 1)
-    scales = jax.tree.map(
-        lambda scale: jnp.where(size / scale < jnp.inf, scale, size), state.scales
-    )
+    size = xp.where(state.size > 0, state.size, 1)
+    scales = jax.tree.map(lambda scale: xp.where(size / scale < xp.inf, scale, size), state.scales)
     units = jax.tree.map(lambda scale: size / scale, scales)
-    shares = jax.tree.map(jnp.divide, norms, scales)
+    shares = jax.tree.map(xp.divide, norms, scales)
     if factor is None:
         # A model that predicts well is worth solving well.
-        tolerance = jnp.fmax(jnp.fmin(jnp.abs(agreement - 1), _LOOSEST_SOLVE), _TIGHTEST_SOLVE)
+        tolerance = xp.fmax(xp.fmin(xp.abs(agreement - 1), _LOOSEST_SOLVE), _TIGHTEST_SOLVE)
         return (
             state,
             matrix_free.MatrixFreeModel(products, units, size, tolerance),
@@ -173,7 +169,7 @@ def _modelled(
         )
     factor = dense.Factor(factor.columns, factor.projected / size, factor.negligible / size)
     kind = NormalModel if len(factor.projected) > factors.FEW else dense.DenseModel
-    extra = jnp.zeros_like(factor.columns[:, :1]) if state.correction is None else state.correction
+    extra = xp.zeros_like(factor.columns[:, :1]) if state.correction is None else state.correction
     return (
         state,
         kind(factor, extra, ravel(shares), residuals, x, units, size, caution),
@@ -183,12 +179,12 @@ def _modelled(
 
 
 def _first_undefined(values: Packed) -> jax.Array:
-    first, count = jnp.int32(-1), trees.size(values)
+    first, count = xp.int32(-1), trees.size(values)
     for block in reversed(jax.tree.leaves(values)):
         count -= block.size
-        numbers = jax.lax.iota(jnp.int32, block.size).reshape(block.shape)
-        least = jnp.min(jnp.where(jnp.isfinite(block), block.size, numbers), initial=block.size)
-        first = jnp.where(least < block.size, count + least, first)
+        numbers = lax.iota(xp.int32, block.size).reshape(block.shape)
+        least = xp.min(xp.where(xp.isfinite(block), block.size, numbers), initial=block.size)
+        first = xp.where(least < block.size, count + least, first)
     return first
 
 
@@ -199,16 +195,16 @@ def _stepped(
     state, model, units, size = _modelled(point, state, residuals, agreement)
     base = point._replace(params=state.accepted_params, grads=state.accepted_grads)
     distance = geometry.distance_to_bound(base.grads, base.params, base.box)
-    least = _LEAST_PRESSURE * float(jnp.finfo(size.dtype).eps) ** 0.5 * size
+    least = _LEAST_PRESSURE * float(xp.finfo(size.dtype).eps) ** 0.5 * size
 
     def is_active(distance: Any, g: Any, norm: Any, low: Any, high: Any) -> jax.Array:
         # A column that is not finite has no norm.
-        is_held = (jnp.abs(g) >= least * norm) | (low == high)
+        is_held = (xp.abs(g) >= least * norm) | (low == high)
         return ((distance == 0) & is_held) | (norm == 0)
 
     active = jax.tree.map(is_active, distance, base.grads, state.norms, *base.box)
-    info = jnp.finfo(size.dtype)
-    radius = jnp.clip(state.radius / size, info.tiny**0.5, info.max**0.25)
+    info = xp.finfo(size.dtype)
+    radius = xp.clip(state.radius / size, info.tiny**0.5, info.max**0.25)
     found = step_of(model, active, base.in_units(units).box, radius)
 
     step = trees.finite_part(trees.multiply(found.step, units))
@@ -235,7 +231,7 @@ def _by_the_cheaper_model(
 
     def by_a_factor(last: tuple[Packed, GaussNewtonState]) -> tuple[Packed, GaussNewtonState]:
         x = last[1].accepted_params
-        values, columns = jacobians.by_autodiff(residuals.function, x, residuals.modes)
+        values, columns = residuals.function.linearised(x)
         return _stepped(
             point, last[1], residuals._replace(values=values, columns=columns), agreement
         )
@@ -250,8 +246,8 @@ def _propose(
     point: Point, old: GaussNewtonState, *, residuals: Residuals
 ) -> tuple[Packed, GaussNewtonState]:
     state, agreement = _judged(point, old)
-    values = residuals.values or residuals.function(point.params)
-    undefined = jnp.where(old.size < 0, _first_undefined(values), -1)
+    values = residuals.values or residuals.function.residuals(point.params)
+    undefined = xp.where(old.size < 0, _first_undefined(values), -1)
     state = state._replace(
         correction=_corrected(point, old, state.verdict.accepted),
         linearisation=Remarks(undefined),
@@ -268,11 +264,11 @@ def gauss_newton(lower: Bound, upper: Bound, *, is_dense: bool) -> Any:
     """Only the driver can run it, since `update` needs the extra arg `residuals`."""
 
     def init(params: Packed, box: Box, layout: Layout) -> GaussNewtonState:
-        no, scalar = jnp.zeros((), bool), lambda value: jnp.full((), value, layout.dtype)
-        zeros = optax.tree.zeros_like(params)
+        no, scalar = xp.zeros((), bool), lambda value: xp.full((), value, layout.dtype)
+        zeros = trees.zeros_like(params)
         return GaussNewtonState(
             verdict=Verdict(no, no),
-            linearisation=Remarks(jnp.int32(-1)),
+            linearisation=Remarks(xp.int32(-1)),
             accepted_params=params,
             accepted_grads=zeros,
             size=scalar(-1),

@@ -1,21 +1,34 @@
 """What the method knows of the residuals, and what it asks of their linear model."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
-import jax.numpy as jnp
 
+from jaxbox._core.arrays import xp
 from jaxbox._core.packing import Packed
-from jaxbox._linalg.jacobians import Modes
+from jaxbox._linalg.jacobians import Function
 from jaxbox._methods.gauss_newton.losses import Loss
+
+
+class ResidualFunction(Protocol):
+    """The residuals r and their derivatives."""
+
+    def residuals(self, x: Packed) -> Packed: ...
+
+    def linearised(self, x: Packed) -> tuple[Packed, Packed]:
+        """r, and J's columns."""
+
+    def products(self, x: Packed) -> tuple[Packed, Function, Function]:
+        """r, v ↦ Jv and u ↦ Jᵀu."""
+
+    def bend(self, x: Packed, direction: Packed, size: jax.Array, caution: jax.Array) -> jax.Array:
+        """Jᵀ times r's weighted second derivative along the direction, over `size`; or zeros."""
 
 
 class Residuals(NamedTuple):
     """The function, and its reading at the method's point."""
 
-    function: Callable[[Packed], Packed]
-    modes: Modes
+    function: ResidualFunction
     loss: Loss
     value: jax.Array
     values: Packed | None
@@ -28,7 +41,7 @@ class Residuals(NamedTuple):
 def weighted(loss: Loss, values: Packed, caution: jax.Array) -> tuple[Packed, Packed]:
     """Weights for J's rows, and the residuals that give the loss's gradient with them."""
     weights = loss.weights(values, caution)
-    over = lambda slope, weight: jnp.where(weight > 0, slope / weight, 0)
+    over = lambda slope, weight: xp.where(weight > 0, slope / weight, 0)
     return weights, jax.tree.map(over, loss.slopes(values), weights)
 
 

@@ -8,9 +8,9 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 
 from jaxbox._core import control, trees
+from jaxbox._core.arrays import linalg, xp
 from jaxbox._core.packing import Packed, ravel, unravel
 from jaxbox._linalg import factors
 from jaxbox._methods.gauss_newton.dense import MOST_DAMPINGS, RADIUS_SLACK, DenseModel
@@ -40,50 +40,48 @@ class NormalModel(DenseModel):
 
         The second result says whether the ridge has held back a step that the radius allows.
         """
-        whole, eps = self._columns(), jnp.finfo(radius.dtype).eps
-        columns = jnp.where(free[:, None], whole, 0)
+        whole, eps = self._columns(), xp.finfo(radius.dtype).eps
+        columns = xp.where(free[:, None], whole, 0)
         matrix = factors.product(columns, columns.T)
         gradient = factors.product(columns, self._projected + factors.product(fixed, whole))
-        ridge = jnp.where(free, _RIDGE * len(free) ** 0.5 * eps * factors.diagonal(matrix), 1)
-        solve = jax.scipy.linalg.solve_triangular
+        ridge = xp.where(free, _RIDGE * len(free) ** 0.5 * eps * factors.diagonal(matrix), 1)
+        solve = linalg.solve_triangular
 
         def turn(last: _Damped) -> _Damped:
-            factor = jax.lax.linalg.cholesky(
-                matrix + jnp.diag(ridge + last.damping), symmetrize_input=False
+            factor = xp.linalg.cholesky(
+                matrix + xp.diag(ridge + last.damping), symmetrize_input=False
             )
-            step = -jax.scipy.linalg.cho_solve((factor, True), gradient)
+            step = -linalg.cho_solve((factor, True), gradient)
             length = trees.norm(step)
             increase = (length / radius - 1) / trees.norm(
                 solve(factor, step / length, lower=True)
             ) ** 2
             too_long = length > RADIUS_SLACK * radius
-            damping = last.damping + jnp.where(too_long, increase, 0)
-            return _Damped(
-                damping, factor, step, jnp.where(too_long, last.turns + 1, MOST_DAMPINGS)
-            )
+            damping = last.damping + xp.where(too_long, increase, 0)
+            return _Damped(damping, factor, step, xp.where(too_long, last.turns + 1, MOST_DAMPINGS))
 
-        first = _Damped(jnp.zeros_like(radius), matrix, gradient, jnp.int32(0))
+        first = _Damped(xp.zeros_like(radius), matrix, gradient, xp.int32(0))
         end = control.while_loop(lambda last: last.turns < MOST_DAMPINGS, turn, first)
         of_ridge, whole_curvature = trees.dots((ridge * end.step, end.step), (-gradient, end.step))
         return end, (end.damping == 0) & (of_ridge > _MOST_OF_RIDGE * whole_curvature)
 
     def minimiser(self, active: Packed, start: Packed, radius: jax.Array) -> Solution:
-        is_active, info = ravel(active), jnp.finfo(radius.dtype)
+        is_active, info = ravel(active), xp.finfo(radius.dtype)
         free = ~is_active & (self.norms > info.tiny**0.25)
-        fixed = jnp.where(is_active, ravel(start), 0)
+        fixed = xp.where(is_active, ravel(start), 0)
         (damping, factor, vector, _), is_held_back = self._within(free, fixed, radius)
         step = unravel(vector + fixed, self.x)
-        least = jnp.where(damping > 0, _LEAST_GAIN_AT_RADIUS, _LEAST_GAIN).astype(radius.dtype)
-        is_long = jnp.any(
-            jnp.abs(vector * ravel(self.units))
-            > _SHORT * info.eps ** (2 / 3) * jnp.abs(ravel(self.x))
+        least = xp.where(damping > 0, _LEAST_GAIN_AT_RADIUS, _LEAST_GAIN).astype(radius.dtype)
+        is_long = xp.any(
+            xp.abs(vector * ravel(self.units))
+            > _SHORT * info.eps ** (2 / 3) * xp.abs(ravel(self.x))
         )
         serves = (
             (self.decrease(step) > least) & is_long & (trees.norm(vector) <= RADIUS_SLACK * radius)
         )
         serves &= ~is_held_back
-        inverse = jnp.where(free[:, None], factors.inverted(factor.T), 0)
-        quick = Solution(step, Undamped(jnp.bool(False)), inverse)
+        inverse = xp.where(free[:, None], factors.inverted(factor.T), 0)
+        quick = Solution(step, Undamped(xp.bool(False)), inverse)
         return control.unless(
             serves, lambda _: DenseModel.minimiser(self, active, start, radius), quick
         )

@@ -3,12 +3,12 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import optax
 
 from jaxbox._box import geometry
 from jaxbox._box.bounds import Box
 from jaxbox._core import control, trees
+from jaxbox._core.arrays import xp
 from jaxbox._core.packing import Packed
 from jaxbox._methods.gauss_newton.model import LinearModel, Solution, Undamped
 
@@ -37,12 +37,12 @@ class _Round(NamedTuple):
 
 def _within_box(model: LinearModel, active: Packed, box: Box, radius: jax.Array) -> _Round:
     """Variables that cross a bound stay on it, and the rest are solved for again."""
-    zeros = jax.tree.map(lambda flag: jnp.zeros_like(flag, radius.dtype), active)
+    zeros = jax.tree.map(lambda flag: xp.zeros_like(flag, radius.dtype), active)
 
     def solve(last: _Round) -> _Round:
         found = model.minimiser(last.active, last.solution.step, last.radius)
         step = geometry.clip(trees.finite_part(found.step), box)
-        crossed = jax.tree.map(jnp.not_equal, step, found.step)
+        crossed = jax.tree.map(xp.not_equal, step, found.step)
         again = (trees.max_abs(trees.cast(crossed, radius.dtype)) > 0) & (
             (last.turns + 1) % _ROUNDS > 0
         )
@@ -50,16 +50,16 @@ def _within_box(model: LinearModel, active: Packed, box: Box, radius: jax.Array)
         # Holding can turn a step uphill. A short one follows the gradient, and cannot.
         anew = ~again & ~is_first & (decrease <= 0)
         undamped = trees.select(is_first, found.undamped, last.solution.undamped)
-        next_count = jnp.where(anew, (last.turns // _ROUNDS + 1) * _ROUNDS, last.turns + 1)
+        next_count = xp.where(anew, (last.turns // _ROUNDS + 1) * _ROUNDS, last.turns + 1)
         return _Round(
-            trees.select(anew, active, jax.tree.map(jnp.logical_or, last.active, crossed)),
+            trees.select(anew, active, jax.tree.map(xp.logical_or, last.active, crossed)),
             Solution(trees.select(anew, zeros, step), undamped, found.inverse),
             decrease,
-            jnp.where(anew, _CUT * jnp.fmin(last.radius, trees.plain_norm(step)), last.radius),
-            jnp.where((again | anew) & ~undamped.is_stationary, next_count, _MOST_SOLVES),
+            xp.where(anew, _CUT * xp.fmin(last.radius, trees.plain_norm(step)), last.radius),
+            xp.where((again | anew) & ~undamped.is_stationary, next_count, _MOST_SOLVES),
         )
 
-    first = _Round(active, model.blank(zeros), jnp.zeros_like(radius), radius, jnp.int32(0))
+    first = _Round(active, model.blank(zeros), xp.zeros_like(radius), radius, xp.int32(0))
     return control.while_loop(lambda last: last.turns < _MOST_SOLVES, solve, first)
 
 
@@ -68,11 +68,11 @@ def step_of(model: LinearModel, active: Packed, box: Box, radius: jax.Array) -> 
     _, solution, decrease, radius, _ = _within_box(model, active, box, radius)
     length = trees.plain_norm(solution.step)
     worthwhile = (decrease > _LEAST_DECREASE_TO_BEND) | (length > radius / 2)
-    straight = lambda: optax.tree.zeros_like(solution.step)
+    straight = lambda: trees.zeros_like(solution.step)
     bend = control.cond(worthwhile, lambda: model.acceleration(solution), straight)
     bend = trees.finite_part(bend)
     excess = trees.plain_norm(bend) / (_MOST_BEND * length)
-    share = jnp.where(excess > 1, 1 / excess, 1)
+    share = xp.where(excess > 1, 1 / excess, 1)
     velocity = optax.tree.scale(share, solution.step)
     shortened = lambda: (model.decrease(velocity), share * length)
     decrease, radius = control.cond(share < 1, shortened, lambda: (decrease, radius))

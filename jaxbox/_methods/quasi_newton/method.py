@@ -168,4 +168,4 @@ def quasi_newton(
             fallback=fallback.init(params),
         )
 
-    return bounded_method(lower, upper, Rule(init, _propose, _convert, runs_on_numpy=True))
+    return bounded_method(lower, upper, Rule(init, _propose, _convert))

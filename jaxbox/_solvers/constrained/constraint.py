@@ -184,10 +184,6 @@ def evaluated(functions: Tree, x: Tree) -> tuple[Tree, jax.Array, jax.Array]:
     return jax.tree.unflatten(structure, outputs), ravel(low), ravel(high)
 
 
-def form_of(functions: Tree, x: Tree) -> OutputForm:
-    return OutputForm.of(jax.eval_shape(lambda x: evaluated(functions, x)[0], x))
-
-
 def refuse(constraints: Any, name: str) -> None:
     """For a function whose errors or steps would be wrong under constraints."""
     if has_any(constraints):

@@ -70,5 +70,5 @@ def with_derivatives(result: Result, objective: ConstrainedObjective, box: Box, 
         key,
         Trust.unexamined(result, slopes),
     )
-    standing = standing._replace(multipliers=objective.constraints.form.tree(multipliers))
+    standing = standing._replace(multipliers=objective.constraints.outputs.tree(multipliers))
     return result.replace(x=x, value=value, grad=gradient, aux=aux, _standing=standing)

@@ -6,8 +6,11 @@ from typing import Any
 import jax
 
 from jaxbox._box.bounds import Box
-from jaxbox._core.packing import Layout, Packed, ravel
-from jaxbox._core.types import Key, Tree
+from jaxbox._compile.staging import Staged, by_jax
+from jaxbox._core import trees
+from jaxbox._core.packing import Packed, ravel
+from jaxbox._core.types import Key
+from jaxbox._driver.functions import Functions
 from jaxbox._driver.objective import Objective
 from jaxbox._driver.trial import Evaluation
 from jaxbox._linalg import jacobians
@@ -34,38 +37,49 @@ def check_size(count: int, size: int) -> None:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Constraints:
+class Constraints(Staged):
     """All the constraints, as one function of packed vectors."""
 
-    functions: Tree
-    layout: Layout = dataclasses.field(metadata={"static": True})
-    form: OutputForm = dataclasses.field(metadata={"static": True})
+    outputs: OutputForm = dataclasses.field(metadata={"static": True})
     modes: Modes = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def of(cls, functions: Tree, layout: Layout, x: Packed) -> "Constraints":
+    def of(cls, objective: Objective, x: Packed) -> "Constraints":
         """Chooses the cheaper mode of autodiff among those that the functions allow."""
-        outputs = lambda x: constraint.evaluated(functions, layout.given(x))[0]
-        form = constraint.form_of(functions, layout.given(x))
-        check_size(form.size, layout.size)
-        modes = jacobians.modes_of(outputs, x)
+        functions, layout = objective.functions.constraints, objective.layout
+
+        def found() -> tuple[OutputForm, Modes]:
+            shapes = jax.eval_shape(
+                lambda x: constraint.evaluated(functions, layout.given(x))[0], x
+            )
+            check_size(trees.size(shapes), layout.size)
+            outputs = lambda x: constraint.evaluated(functions, layout.given(x))[0]
+            return OutputForm.of(shapes), jacobians.modes_of(outputs, x)
+
+        form, modes = objective.known("constraints", found)
         if not (modes.forward or modes.reverse):
             raise TypeError(
                 "JAX cannot differentiate `constraints`. Give any callback in them a "
                 "`jax.custom_jvp`, or use `jaxbox.scipy_method`."
             )
         is_wide = modes.reverse and form.size < layout.size
-        return cls(functions, layout, form, modes._replace(forward=modes.forward and not is_wide))
+        modes = modes._replace(forward=modes.forward and not is_wide)
+        return cls(Functions(None, None, False, False, None, functions), layout, form, modes)
 
     def at(self, x: Packed) -> tuple[jax.Array, jax.Array, jax.Array]:
         """The outputs, and their lower and upper limits."""
-        outputs, low, high = constraint.evaluated(self.functions, self.layout.given(x))
+        outputs, low, high = constraint.evaluated(self.functions.constraints, self.layout.given(x))
         return ravel(outputs), low, high
+
+    @by_jax
+    def _by_autodiff(self, x: Packed) -> tuple[jax.Array, ...]:
+        return *jacobians.by_autodiff(lambda x: self.at(x)[0], x, self.modes), *self.at(x)[1:]
 
     def linearised(self, x: Packed, box: Box) -> tuple[jax.Array, ...]:
         """The last four fields of an `Iterate`."""
-        outputs, columns = jacobians.dense(lambda x: self.at(x)[0], x, self.modes, box)
-        return outputs, columns.T, *self.at(x)[1:]
+        outputs, columns, *limits = self._by_autodiff(x)
+        columns = jacobians.repaired(outputs, columns, lambda x: self._by_autodiff(x)[0], x, box)
+        return outputs, columns.T, *limits
 
 
 def with_constraints(x: Packed, gradient: Packed, value: jax.Array, *linearised: Any) -> Evaluation:
@@ -80,9 +94,16 @@ class ConstrainedObjective(Objective):
 
     gradient_brings_value = True
 
+    @property
+    def _plain(self) -> Objective:
+        return Objective(self.functions, self.layout, self.keyed)
+
+    def value(self, x: Packed, key: Key) -> tuple[jax.Array, Any]:
+        return self._plain.value(x, key)
+
     def gradient(self, x: Packed, key: Key) -> tuple[jax.Array, Packed]:
         """With the value, which the merit function needs even where it costs extra."""
-        plain = Objective(self.functions, self.layout, self.keyed)
+        plain = self._plain
         value, gradient = plain.gradient(x, key)
         return value if plain.gradient_brings_value else plain.value(x, key)[0], gradient
 

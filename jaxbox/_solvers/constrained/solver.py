@@ -22,13 +22,15 @@ from jaxbox._solvers.constrained.state import SqpState
 
 class Sqp(NamedTuple):
     outputs: OutputForm | None = None
-    """Given if Python evaluates the constraints, and the compiled step never sees them."""
+    """Given if the objective evaluates the constraints itself, as for `scipy_method`."""
     gradient_error: float = 0
     """The relative error of derivatives that are finite differences."""
 
     @property
     def is_built_in(self) -> bool:
         return True
+
+    runs_on_numpy = is_built_in
 
     def form(self, box: SharedBox, x0: Tree) -> Form:
         return Form((Sqp, *self))
@@ -38,12 +40,12 @@ class Sqp(NamedTuple):
         return Accuracy(eps, max(eps, error), max(layout.precision, 30 * error))
 
     def _outputs(self, objective: Any) -> OutputForm:
-        return self.outputs or objective.constraints.form
+        return self.outputs or objective.constraints.outputs
 
     def parts(self, objective: Objective, x0: Tree, box: Box) -> tuple[Objective, Any, Box]:
         layout = objective.layout
         if self.outputs is None:
-            constraints = Constraints.of(objective.functions.constraints, layout, layout.pack(x0))
+            constraints = Constraints.of(objective, layout.pack(x0))
             objective = ConstrainedObjective(objective.functions, layout, False, constraints)
         count, accuracy = self._outputs(objective).size, self._accuracy(layout)
 
@@ -52,7 +54,7 @@ class Sqp(NamedTuple):
             state = method.advanced(state, new, point.box.flat(point.params), given, accuracy)
             return unravel(state.proposal.x - new.x, point.params), state
 
-        rule = Rule(lambda x, *_: SqpState.at(ravel(x), count), propose, runs_on_numpy=True)
+        rule = Rule(lambda x, *_: SqpState.at(ravel(x), count), propose)
         return objective, bounded_method(*box, rule), box
 
     def ending(self, setting: Setting, pace: Pace, objective: Objective, tol: Any) -> Ending:

@@ -8,12 +8,11 @@ import functools
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import lax
-from jax.flatten_util import ravel_pytree
 
 from jaxbox._core import control, trees
-from jaxbox._core.tracing import change_of
+from jaxbox._core.arrays import lax, xp
+from jaxbox._core.packing import flattened
+from jaxbox._core.tracing import with_change_of
 from jaxbox._driver.functions import Functions
 from jaxbox._linalg.factors import product
 from jaxbox._solvers import information
@@ -32,54 +31,69 @@ class _Region(NamedTuple):
 
     @property
     def squared_radius(self) -> jax.Array:
-        return 1 + jnp.sum(self.centre**2)
+        return 1 + xp.sum(self.centre**2)
 
 
-def _on_face(region: _Region, sides: jax.Array, direction: jax.Array) -> tuple[jax.Array, ...]:
-    """The farthest point on the bounds that `sides` marks by ±1; their multipliers; the ball's."""
-    eps, is_held = jnp.finfo(direction.dtype).eps, sides != 0
-    normals = jnp.where(is_held[:, None], region.normals, 0)
-    gram = product(normals, normals.T) + jnp.diag(
-        jnp.where(is_held, 10 * eps, 1).astype(normals.dtype)
+def _on_faces(region: _Region, sides: jax.Array, aims: jax.Array) -> tuple[jax.Array, ...]:
+    """The farthest point on the bounds that `sides` marks by ±1; their multipliers; the ball's.
+
+    Here and below, every array but the region's has a row for each direction.
+    """
+    eps, is_held, normals = xp.finfo(aims.dtype).eps, sides != 0, region.normals
+    ridge = (
+        xp.where(is_held, 10 * eps, 1).astype(aims.dtype)[..., None]
+        * xp.eye(len(normals), dtype=aims.dtype)[None]
     )
-    levels = jnp.where(sides > 0, region.upper, jnp.where(sides < 0, region.lower, 0))
-    right_sides = jnp.stack([levels - product(normals, region.centre), product(normals, direction)])
-    offsets, shares = jnp.linalg.solve(gram, right_sides.T).T
-    nearest, rest = product(offsets, normals), direction - product(shares, normals)
-    slack = jnp.maximum(region.squared_radius - jnp.sum(nearest**2), eps)
-    length = jnp.sqrt(slack / jnp.maximum(jnp.sum(rest**2), 100 * eps))
-    return region.centre + nearest + length * rest, sides * (shares - offsets / length), 1 / length
+    gram = (
+        xp.where(is_held[:, None] & is_held[..., None], product(normals, normals.T)[None], 0)
+        + ridge
+    )
+    gaps = _levels(region, sides) - product(normals, region.centre)[None]
+    right_sides = xp.where(
+        is_held[..., None], xp.stack([gaps, product(aims, normals.T)], axis=-1), 0
+    )
+    offsets, shares = xp.moveaxis(xp.linalg.solve(gram, right_sides), -1, 0)
+    nearest, rest = product(offsets, normals), aims - product(shares, normals)
+    slack = xp.maximum(region.squared_radius - xp.sum(nearest**2, axis=1), eps)
+    length = xp.sqrt(slack / xp.maximum(xp.sum(rest**2, axis=1), 100 * eps))[:, None]
+    point = region.centre[None] + nearest + length * rest
+    return point, sides * (shares - offsets / length), 1 / length[:, 0]
 
 
-def _farthest(region: _Region, is_cut: jax.Array, direction: jax.Array) -> jax.Array:
+def _levels(region: _Region, sides: jax.Array) -> jax.Array:
+    return xp.where(sides > 0, region.upper[None], xp.where(sides < 0, region.lower[None], 0))
+
+
+def _farthest(region: _Region, is_cut: jax.Array, directions: jax.Array) -> jax.Array:
     """The largest direction · z, by a primal active set (Nocedal and Wright, §16.5)."""
-    fixed, aim = lax.stop_gradient((region, direction))
+    fixed, aims = lax.stop_gradient((region, directions))
+    numbers = xp.arange(aims.shape[1], dtype=xp.int32)[None]
 
     def turn(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         z, sides, count, _ = carry
-        target, multipliers, _ = _on_face(fixed, sides, aim)
-        now, move = product(fixed.normals, z), product(fixed.normals, target - z)
-        room = jnp.where(move > 0, fixed.upper - now, fixed.lower - now) / move
-        room = jnp.where((sides == 0) & (move != 0), jnp.maximum(room, 0), jnp.inf)
-        first, worst = jnp.argmin(room), jnp.argmin(multipliers)
-        is_blocked, releases = room[first] < 1, multipliers[worst] < 0
-        sides = jnp.where(
-            is_blocked,
-            sides.at[first].set(jnp.sign(move[first])),
-            sides.at[worst].multiply(jnp.where(releases, 0, 1).astype(sides.dtype)),
-        )
-        z += jnp.minimum(room[first], 1) * (target - z)
-        return z, sides, count + 1, is_blocked | releases
+        target, multipliers, _ = _on_faces(fixed, sides, aims)
+        now, move = product(z, fixed.normals.T), product(target - z, fixed.normals.T)
+        room = (_levels(fixed, move) - now) / move
+        room = xp.where((sides == 0) & (move != 0), xp.maximum(room, 0), xp.inf)
+        least = xp.min(room, axis=1)[:, None]
+        blocks = (numbers == lax.argmin(room, 1, xp.int32)[:, None]) & (least < 1)
+        is_worst = numbers == lax.argmin(multipliers, 1, xp.int32)[:, None]
+        releases = is_worst & (multipliers < 0) & ~(least < 1)
+        sides = xp.where(blocks, xp.sign(move), xp.where(releases, 0, sides))
+        return z + xp.minimum(least, 1) * (target - z), sides, count + 1, xp.any(blocks | releases)
 
-    goes_on = lambda carry: carry[3] & (carry[2] < 4 * len(aim))
-    first = jnp.where(is_cut, 0, aim), 0 * aim, jnp.int32(0), is_cut
+    goes_on = lambda carry: carry[3] & (carry[2] < 4 * aims.shape[1])
+    first = xp.where(is_cut, 0, aims), 0 * aims, xp.int32(0), is_cut
     z, sides, *_ = control.while_loop(goes_on, turn, first)
-    # Derivatives are those of the Lagrangian, by the envelope theorem.
-    _, multipliers, stiffness = _on_face(fixed, sides, aim)
-    levels = jnp.where(sides > 0, region.upper, jnp.where(sides < 0, region.lower, 0))
-    terms = jnp.sum(multipliers * sides * (product(region.normals, z) - levels))
-    terms += stiffness * (jnp.sum((z - region.centre) ** 2) - region.squared_radius) / 2
-    return jnp.sum(direction * z) - change_of(terms)
+
+    def lagrangian() -> jax.Array:
+        """Its derivatives are those of the result, by the envelope theorem."""
+        _, multipliers, stiffness = _on_faces(fixed, sides, aims)
+        excess = product(z, region.normals.T) - _levels(region, sides)
+        outside = xp.sum((z - region.centre[None]) ** 2, axis=1) - region.squared_radius
+        return -xp.sum(multipliers * sides * excess, axis=1) - stiffness * outside / 2
+
+    return with_change_of(xp.sum(directions * z, axis=1), lagrangian)
 
 
 def reaches(
@@ -87,31 +101,29 @@ def reaches(
 ) -> jax.Array:
     """How far down and how far up, for each function whose gradient is a row of `slopes`."""
     root = information.root_of(functions, optimum.box, optimum.x, by_hessian, holds_bounds=False)
-    best, noise = ravel_pytree(optimum.x)[0], quantile * jnp.sqrt(optimum.variance)
+    best, noise = flattened(optimum.x)[0], quantile * xp.sqrt(optimum.variance)
     plain = information.propagated(root, slopes, noise)
 
     def unit(rows: jax.Array) -> tuple[jax.Array, jax.Array]:
         lengths = information.row_norms(rows)
-        return rows / jnp.where(lengths > 0, lengths, 1)[:, None], lengths
+        return rows / xp.where(lengths > 0, lengths, 1)[:, None], lengths
 
     (normals, lengths), scale = unit(root.axes), trees.finite_part(root.units) * noise
-    can_bind = lambda side: (lengths * scale > 0) & jnp.isfinite(side * scale)
-    gap = lambda side, end: jnp.where(
+    can_bind = lambda side: (lengths * scale > 0) & xp.isfinite(side * scale)
+    gap = lambda side, end: xp.where(
         can_bind(side),
-        trees.finite_part(side - best) / jnp.where(can_bind(side), lengths * scale, 1),
+        trees.finite_part(side - best) / xp.where(can_bind(side), lengths * scale, 1),
         end,
     )
     lower, upper = optimum.box.flat(optimum.x)
-    gradient = jnp.where(root.free, root.gradient, 0)
+    gradient = xp.where(root.free, root.gradient, 0)
     centre = trees.finite_part(-product(gradient, root.matrix) / noise)
-    region = _Region(normals, gap(lower, -jnp.inf), gap(upper, jnp.inf), centre)
-    is_cut = jnp.any(jnp.minimum(-region.lower, region.upper) < 1)
+    region = _Region(normals, gap(lower, -xp.inf), gap(upper, xp.inf), centre)
+    is_cut = xp.any(xp.minimum(-region.lower, region.upper) < 1)
 
     directions, _ = unit(product(slopes * trees.finite_part(root.units)[None], root.axes))
-    both = jnp.concatenate([-directions, directions])
-    shares = lax.map(functools.partial(_farthest, region, is_cut), both, batch_size=_BATCH).reshape(
-        2, -1
-    )
-    return jnp.where(
-        jnp.isfinite(plain)[None], shares * trees.finite_part(plain)[None], plain[None]
-    )
+    both = xp.concatenate([-directions, directions])
+    shares = control.in_batches(
+        functools.partial(_farthest, region, is_cut), both, min(len(both), _BATCH)
+    ).reshape(2, -1)
+    return xp.where(xp.isfinite(plain)[None], shares * trees.finite_part(plain)[None], plain[None])

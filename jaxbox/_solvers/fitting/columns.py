@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxbox._compile.rounding import LostDigitsError
 from jaxbox._core.checks import is_opaque, is_traced
 from jaxbox._core.types import Tree
 
@@ -222,7 +223,7 @@ class Refusal(Exception):
 def tracing_the_model() -> Iterator[None]:
     try:
         yield
-    except Warning:
+    except (Warning, LostDigitsError):
         raise
     except Exception as error:  # A model may refuse in any way.
         raise Refusal from error

@@ -7,7 +7,6 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from jaxbox._compile import precision
 from jaxbox._core import internals, modes
 from jaxbox._core.types import Bound, Scalar
 from jaxbox._solvers import inputs
@@ -78,6 +77,7 @@ def curve_fit(
     key: jax.Array | None = None,
     maxfev: int | None = None,
     full_output: bool = False,
+    jit: bool | None = None,
     **scipy_options: Any,
 ) -> Fit:
     """Fits `model` to data by least squares, and finds its own start where it needs one.
@@ -110,6 +110,7 @@ def curve_fit(
         key: varies the search, which is otherwise the same every time.
         maxfev: the most evaluations from one start, 100,000 by default. `max_nfev` means the same.
         full_output: whether to return SciPy's `(popt, pcov, infodict, mesg, ier)` instead.
+        jit: whether to compile the solver and the search, as for `minimize`.
         **scipy_options: `callback` is called as in SciPy. Its other options are ignored.
 
     Returns:
@@ -136,8 +137,8 @@ def curve_fit(
     problem = posed(Request(model, xdata, ydata, p0, *errors, limits, loss, f_scale, *gaps))
     at_top, callback = internals.is_at_top_level(), _as_scipy_calls(scipy_options.get("callback"))
     gives_numpy = at_top and (problem.is_wide or not isinstance(ydata, jax.Array))
-    with precision.float64(problem.is_wide):
-        solver = CurveSolver(problem, max_steps, key, callback, gives_numpy)
+    with modes.own_float64(problem.is_wide):
+        solver = CurveSolver(problem, max_steps, key, callback, gives_numpy, inputs.as_jit(jit))
         fit = solver.fit(p0 is not None, None if search is None else bool(search))
     if at_top and _deserves_a_warning(fit):
         warn(fit.message)

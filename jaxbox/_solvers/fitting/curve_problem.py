@@ -9,8 +9,7 @@ import numpy as np
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxbox._box.bounds import Box, resolve
-from jaxbox._compile import precision
-from jaxbox._core import checks, internals, tracing
+from jaxbox._core import checks, internals, modes, tracing
 from jaxbox._core.types import Tree
 from jaxbox._driver.functions import Functions
 from jaxbox._methods.gauss_newton.losses import Loss
@@ -153,9 +152,9 @@ def posed(request: Request) -> CurveProblem:
     is_counts = isinstance(y, np.ndarray) and y.dtype.kind in "iub"
     if internals.is_at_top_level() and (is_counts or columns.needs_float64((x, y))):
         try:
-            with precision.float64():
+            with modes.own_float64():
                 return _in_precision(request, x, y, True)
         except columns.Refusal:
-            pass  # The model may hold float32 arrays that it cannot mix with float64.
+            pass  # The model may hold a callback, or float32 arrays that it cannot widen.
     with columns.raising_the_cause():
         return _in_precision(request, x, y, False)

@@ -10,24 +10,23 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbox._box.bounds import SharedBox
-from jaxbox._compile import cache
 from jaxbox._compile.forms import Form
-from jaxbox._core import internals, tracing, trees
+from jaxbox._core import internals
+from jaxbox._core.arrays import xp
 from jaxbox._core.types import Tree
 from jaxbox._driver.functions import Functions
-from jaxbox._driver.reports import watcher
-from jaxbox._driver.reports.result import Status
+from jaxbox._driver.reports.result import Result, Status
 from jaxbox._driver.solve import Options
-from jaxbox._solvers import information
+from jaxbox._solvers import information, pieces
 from jaxbox._solvers.fitting import poisson
 from jaxbox._solvers.fitting.curve_problem import CurveProblem
 from jaxbox._solvers.fitting.data import Data, Fault, array_module
 from jaxbox._solvers.fitting.estimate import error_fields, fitted_count
-from jaxbox._solvers.fitting.fit import Fit, differ
+from jaxbox._solvers.fitting.fit import Fit, has_changed
 from jaxbox._solvers.fitting.report import Search
 from jaxbox._solvers.fitting.search import searched
 from jaxbox._solvers.least_squares import LeastSquares
-from jaxbox._solvers.problem import run
+from jaxbox._solvers.problem import Problem
 
 _LEAST_STEPS = 100
 """A smaller budget asks for a quick answer, and so for no search."""
@@ -35,10 +34,6 @@ _SHARE_OF_LOSS, _SHARE_OF_VARIANCE = 1e-3, 0.05
 """A loss is clearly lower by either of these."""
 _FAR_LOWER = 100
 """The factor by which one poor fit must be lower to replace another."""
-_SMALL, _CHEAP = 4096, 32
-"""The entries of a small fit's Jacobian, and the operations of its model for each."""
-_UNOPTIMISED = {"xla_backend_optimization_level": 0}
-"""It takes 40% off the compile, and makes the solve three times as slow."""
 
 
 class Ranked(NamedTuple):
@@ -49,19 +44,18 @@ class Ranked(NamedTuple):
     """The least loss, with the data's gain."""
 
 
-def _solve(
-    absolute_sigma: bool, functions: Functions, start: Tree, options: Options, data: Data
+def _fields(
+    absolute_sigma: bool, functions: Functions, options: Options, result: Result, data: Data
 ) -> tuple[dict[str, Any], Any]:
     """The fields of a `Fit`, and its loss. Only a fit of counts has `aux`, which is its means."""
-    result = run(LeastSquares(), functions, options, start).replace(state=None)
     box, loss, is_poisson = options.box.open(), result.value, functions.has_aux
     root = information.root_of(functions, box, result.x, is_poisson)
-    dof = data.count - jnp.sum(root.free, dtype=jnp.int32)
-    variance = jnp.where(dof > 0, 2 * loss / jnp.maximum(dof, 1).astype(loss.dtype), jnp.inf)
-    variance = jnp.ones_like(variance) if absolute_sigma else variance
-    vector, value = functions.fun(result.x, None)[0], loss
+    dof = data.count - xp.sum(root.free, dtype=xp.int32)
+    variance = xp.where(dof > 0, 2 * loss / xp.maximum(dof, 1).astype(loss.dtype), xp.inf)
+    variance = xp.ones_like(variance) if absolute_sigma else variance
+    vector, value = information.residuals_at(functions, result.x), loss
     if is_poisson:
-        value -= jnp.sum((data.y == 0) & (data.weights > 0), dtype=loss.dtype) / 2
+        value -= xp.sum((data.y == 0) & (data.weights > 0), dtype=loss.dtype) / 2
         vector = poisson.plain_residuals(vector, data)
     in_own_units = lambda a: a / data.gain / data.gain
     scaled = jax.tree.map(in_own_units, (value, result.grad, result.criticality))
@@ -69,24 +63,23 @@ def _solve(
         "result": result.replace(
             **dict(zip(("value", "grad", "criticality"), scaled, strict=True))
         ),
-        "chi2": in_own_units(jnp.sum(vector * vector)),
+        "chi2": in_own_units(xp.sum(vector * vector)),
         "dof": dof,
         "_variance": variance,
         "_residuals": vector,
-        "_fitted_count": fitted_count(box, start),
+        "_fitted_count": fitted_count(box, result.x),
     }
-    return fields | error_fields(root, result, jnp.sqrt(variance)), loss
+    return fields | error_fields(root, result, xp.sqrt(variance)), loss
 
 
 def _failed(fit: Fit, fault: Fault, fails: Any) -> Fit:
     result = fit.result
-    xp: Any = jnp if isinstance(result.status, jax.Array) else np
-    fails = xp.asarray(fails)
-    status = xp.where(fails & result.success, np.int32(Status.STALLED), result.status)
+    where = jnp.where if isinstance(result.status, jax.Array) else np.where
+    status = where(fails & result.success, np.int32(Status.STALLED), result.status)
     stationary, at_kink = (flag & ~fails for flag in (result._stationary, result._at_kink))
     result = result.replace(status=status, success=result.success & ~fails)
     data = fit._data._replace(
-        fault=xp.where(fails & (fit._data.fault == 0), np.int32(fault), fit._data.fault)
+        fault=where(fails & (fit._data.fault == 0), np.int32(fault), fit._data.fault)
     )
     return dataclasses.replace(
         fit, result=result.replace(_stationary=stationary, _at_kink=at_kink), _data=data
@@ -96,8 +89,7 @@ def _failed(fit: Fit, fault: Fault, fails: Any) -> Fit:
 def _checked(problem: CurveProblem, fit: Fit) -> Fit:
     """The fit, failed if it rests on invented points or on impossible means."""
     if problem.refilled is not None:
-        ours, other = (f.fun(fit.x, None)[0] for f in (problem.functions, problem.refilled))
-        fit = _failed(fit, Fault.COUPLED, differ(ours, other, abs(fit._data.y) * fit._data.weights))
+        fit = _failed(fit, Fault.COUPLED, has_changed(fit, problem.refilled))
     if problem.model.is_poisson:
         fit = _failed(
             fit,
@@ -107,47 +99,29 @@ def _checked(problem: CurveProblem, fit: Fit) -> Fit:
     return fit
 
 
-def _is_small(problem: CurveProblem) -> bool:
-    """Whether its solve takes less time than Python's part of the call, even unoptimised."""
-    (program,), entries = (
-        problem.functions.programs,
-        problem.data.y.size * trees.size(problem.start),
-    )
-    return (
-        program is not None and entries <= _SMALL and tracing.operations(program) <= _SMALL * _CHEAP
-    )
-
-
 class CurveSolver(NamedTuple):
     problem: CurveProblem
     max_steps: Any
     key: Any
     callback: Callable[..., Any] | None
     gives_numpy: bool
+    jit: bool | None
 
-    def _from(self, find_start: Callable[[], Tree]) -> Ranked:
-        """The solver compiles while `find_start` runs."""
-        model, data, loss, example, box, functions, *_ = problem = self.problem
-        program, form = functools.partial(_solve, model.absolute_sigma), Form(model.absolute_sigma)
-        settings = {"compiler_options": _UNOPTIMISED} if _is_small(problem) else {}
-        with watcher.lent(self.callback) as lent:
-            options = Options(SharedBox.in_full(box, example), self.max_steps, watcher=lent)
-            arrays = options, data._replace(x=None, factor=None, places=None)
-            solve = cache.compiled(
-                program,
-                form,
-                functions,
-                example,
-                *arrays,
-                order=1 + model.is_poisson,
-                ahead=True,
-                **settings,
-            )
-            fields, least = solve(find_start(), *arrays)
-            if lent:
-                lent.wait_for(fields)
-        if self.gives_numpy:
-            fields, least = jax.tree.map(np.array, (fields, least))
+    def _from(self, start: Tree) -> Ranked:
+        model, data, loss, _, box, functions, *_ = problem = self.problem
+        options, form = (
+            Options(SharedBox.in_full(box, start), self.max_steps),
+            Form((Fit, model.absolute_sigma)),
+        )
+        solve = Problem(
+            LeastSquares(), form, functions, options, self.callback, frozenset(), self.jit
+        )
+        sequel, bare = (
+            functools.partial(_fields, model.absolute_sigma),
+            data._replace(x=None, factor=None, places=None),
+        )
+        found = pieces.solve_and(sequel, solve, start, bare)[0]
+        fields, least = jax.tree.map(np.array, found) if self.gives_numpy else pieces.as_jaxs(found)
         fit = Fit(
             **fields, _data=data, _box=box, _loss=loss, _model=model, _search=np.int32(Search.NONE)
         )
@@ -156,13 +130,13 @@ class CurveSolver(NamedTuple):
     def _from_a_search(self, has_p0: bool) -> Ranked:
         model, data, loss, start, box, functions, *_ = self.problem
         return self._from(
-            lambda: searched(model, data, loss, functions, start, has_p0, box, self.key)
+            searched(model, data, loss, functions, start, has_p0, box, self.key, self.jit)
         )
 
     def fit(self, has_p0: bool, search: bool | None) -> Fit:
         if not has_p0 and search is not False:
             return _noting(Search.ONLY, self._from_a_search(has_p0).fit)
-        given = self._from(lambda: self.problem.start)
+        given = self._from(self.problem.start)
         if search is None:
             is_eager = internals.is_at_top_level() and self.max_steps >= _LEAST_STEPS - 1
             is_stopped = is_eager and given.fit.result.status == Status.STOPPED
@@ -194,9 +168,9 @@ def _noting(search: Search, fit: Fit) -> Fit:
 
 def _is_better(new: Ranked, old: Ranked) -> Any:
     """Whether it is clearly lower, or as low and converged where the other is not."""
-    xp = array_module(new.loss, old.loss)
-    margin = xp.minimum(_SHARE_OF_LOSS * old.loss, _SHARE_OF_VARIANCE * old.fit._variance)
+    module = array_module(new.loss, old.loss)
+    margin = module.minimum(_SHARE_OF_LOSS * old.loss, _SHARE_OF_VARIANCE * old.fit._variance)
     margin += 100 * jnp.finfo(old.loss.dtype).eps * old.loss
-    is_lower = (new.loss < old.loss - margin) & ~xp.asarray(old.fit._is_exact())
+    is_lower = (new.loss < old.loss - margin) & ~module.asarray(old.fit._is_exact())
     is_sounder = new.fit.success & ~old.fit.success & (new.loss <= old.loss + margin)
-    return is_lower | is_sounder | (xp.isfinite(new.loss) & ~xp.isfinite(old.loss))
+    return is_lower | is_sounder | (module.isfinite(new.loss) & ~module.isfinite(old.loss))

@@ -7,25 +7,26 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 
 from jaxbox._box.bounds import Box
-from jaxbox._compile import cache, closures, precision
+from jaxbox._compile import cache, closures
 from jaxbox._compile.forms import Form
-from jaxbox._core import checks, internals, modes, trees
+from jaxbox._core import arrays, checks, internals, modes, trees
+from jaxbox._core.arrays import lax, with_numpy_twin, xp
+from jaxbox._core.packing import flattened
 from jaxbox._core.types import Tree
 from jaxbox._driver.functions import Functions
 from jaxbox._driver.reports.result import Result
 from jaxbox._linalg import jacobians
-from jaxbox._solvers import information
+from jaxbox._solvers import eager, information
 from jaxbox._solvers.fitting import columns, quantiles, report
 from jaxbox._solvers.fitting.profiles.direct import direct_ends
 from jaxbox._solvers.fitting.profiles.ends import EndKind
 from jaxbox._solvers.fitting.profiles.scan import rises_at
 from jaxbox._solvers.fitting.profiles.surface import Optimum
 from jaxbox._solvers.fitting.profiles.walk import walked_ends
+from jaxbox._solvers.pieces import as_jaxs
 
 
 class Interval(NamedTuple):
@@ -47,8 +48,8 @@ def warn(message: str) -> None:
 def error_fields(root: information.Root, result: Result, noise: Any) -> dict[str, Any]:
     """The fields of an estimate that come from its information matrix."""
     errors, covariance, correlation = information.errors_of(root, noise)
-    unravel = ravel_pytree(result.x)[1]
-    is_unknown = ~root.is_known & ~jnp.isnan(errors) & jnp.isfinite(result.value)
+    unravel = flattened(result.x)[1]
+    is_unknown = ~root.is_known & ~xp.isnan(errors) & xp.isfinite(result.value)
     marked = lambda flat, unknown: flat | (unknown > 0)
     return {
         "covariance": covariance,
@@ -67,35 +68,60 @@ def fitted_count(box: Box, x: Tree) -> Any:
         return sum(jax.tree.leaves(jax.tree.map(count, *box, x)))
 
 
-def linearised(
-    function: Callable[[Tree], Tree], x: Tree
-) -> tuple[Any, jax.Array, Callable[[Any], Tree]]:
-    """The outputs as one real vector, its Jacobian, and the way back from such a vector."""
-    point, unravel = ravel_pytree(x)
-    shapes, structure = jax.tree.flatten(jax.eval_shape(lambda x: function(x), x))
+def _applied_to(functions: Functions, x: Tree) -> Tree:
+    return functions.fun(x)
+
+
+def _with_slopes(functions: Functions, x: Tree) -> tuple[jax.Array, jax.Array]:
+    point, unravel = flattened(x)
 
     def flat(point: jax.Array) -> jax.Array:
-        leaves = jax.tree.leaves(function(unravel(point)))
+        leaves = jax.tree.leaves(functions.fun(unravel(point)))
         parts = [
-            part for a in leaves for part in ((a.real, a.imag) if jnp.iscomplexobj(a) else (a,))
+            part for a in leaves for part in ((a.real, a.imag) if xp.iscomplexobj(a) else (a,))
         ]
-        return jnp.concatenate([part.ravel().astype(point.dtype) for part in parts])
+        return xp.concatenate([part.ravel().astype(point.dtype) for part in parts])
+
+    values, slopes = jacobians.by_autodiff(flat, point, jacobians.modes_of(flat, point))
+    return values, trees.finite_part(slopes).T
+
+
+def _compiled_call(program: Callable[..., Any], function: Any, x: Tree) -> Any:
+    with arrays.off_numpy():
+        functions = Functions(function, None, False, False, None)
+        return arrays.to_numpy(cache.compiled(program, Form(()), functions, x, is_small=True)(x))
+
+
+@with_numpy_twin(_compiled_call)
+def _call_of(program: Callable[..., Any], function: Any, x: Tree) -> Any:
+    return program(Functions(function, None, False, False, None), x)
+
+
+def evaluated(function: Any, x: Tree) -> Tree:
+    """For a traced function of the parameters."""
+    return _call_of(_applied_to, function, x)
+
+
+def linearised(function: Any, x: Tree) -> tuple[Any, jax.Array, Callable[[Any], Tree]]:
+    """Its outputs as one real vector, its Jacobian, and the way back from such a vector."""
+    with arrays.off_numpy():
+        shapes, structure = jax.tree.flatten(jax.eval_shape(lambda x: function(x), x))
 
     def restored(vector: jax.Array) -> Tree:
         leaves = []
         for like in shapes:
-            parts, vector = jnp.split(vector, [like.size * (1 + jnp.iscomplexobj(like))])
-            leaf = jax.lax.complex(*jnp.split(parts, 2)) if jnp.iscomplexobj(like) else parts
+            is_complex = like.dtype.kind == "c"
+            parts, vector = xp.split(vector, [like.size * (1 + is_complex)])
+            leaf = lax.complex(*xp.split(parts, 2)) if is_complex else parts
             leaves.append(leaf.reshape(like.shape))
         return jax.tree.unflatten(structure, leaves)
 
-    values, slopes = jacobians.by_autodiff(flat, point, jacobians.modes_of(flat, point))
-    return values, trees.finite_part(slopes).T, restored
+    return *_call_of(_with_slopes, function, x), restored
 
 
 def _propagated(by_hessian: bool, functions: Functions, optimum: Optimum, slopes: Any) -> jax.Array:
     root = information.root_of(functions, optimum.box, optimum.x, by_hessian)
-    return information.propagated(root, slopes, jnp.sqrt(optimum.variance))
+    return information.propagated(root, slopes, xp.sqrt(optimum.variance))
 
 
 class Estimate(abc.ABC):
@@ -195,22 +221,24 @@ class Estimate(abc.ABC):
         """Whether a profile can start here. At a kink, its refits will show."""
         return self.success | self.result._stationary | self.result._at_kink
 
-    def _on_lanes(self, function: Callable[..., Any], *arrays: Any) -> Any:
+    def _on_lanes(self, function: Callable[..., Any], *inputs: Any) -> Any:
         """`function` of each fit of a batch, in the fit's own precision and kind of array."""
-        for _ in range(np.ndim(self.success)):
-            function = jax.vmap(function)
         at_top, value = internals.is_at_top_level(), self.result.value
-        with precision.float64(at_top and value.dtype == np.float64), modes.moving_options():
-            found = function(self, *arrays)
-            return (
-                jax.tree.map(np.array, found)
-                if at_top and not isinstance(value, jax.Array)
-                else found
-            )
+        with modes.own_float64(at_top and value.dtype == np.float64), modes.moving_options():
+            if not np.ndim(value) and eager.is_possible(self, inputs):
+                with arrays.on_numpy():
+                    found = function(*arrays.to_numpy((self, *inputs)))
+            else:
+                for _ in range(np.ndim(value)):
+                    function = jax.vmap(function)
+                found = function(self, *inputs)
+            gives_numpy = at_top and not isinstance(value, jax.Array)
+            return jax.tree.map(np.array, found) if gives_numpy else as_jaxs(found)
 
-    def _call(self, program: Callable[..., Any], *arrays: Any) -> Any:
-        program = functools.partial(program, self._by_hessian)
-        return cache.call(program, Form(self._by_hessian), self._functions(), *arrays, order=2)
+    def _call(self, program: Callable[..., Any], *inputs: Any, compiles: float = 1) -> Any:
+        program, form = functools.partial(program, self._by_hessian), Form(self._by_hessian)
+        functions = self._functions()
+        return eager.call(program, form, functions, self.x, *inputs, compiles=compiles, order=2)
 
     def intervals(self, level: float = 0.95) -> Interval:
         """Profile-likelihood confidence intervals, which stay right when errors are skewed.
@@ -239,13 +267,13 @@ class Estimate(abc.ABC):
         def problem(fit: Estimate) -> tuple[Optimum, Any]:
             optimum = fit._optimum()
             goal = fit._quantile(level) ** 2 * optimum.variance / 2
-            return optimum, jnp.where(fit._is_a_minimum, goal, jnp.nan)
+            return optimum, xp.where(fit._is_a_minimum, goal, xp.nan)
 
         found, ends = self._on_lanes(
             lambda fit: fit._call(direct_ends, *problem(fit), fit._is_exact())
         )
         if checks.is_opaque(ends.kind) or (np.asarray(ends.kind) == EndKind.PENDING).any():
-            walked = lambda fit, ends: fit._call(walked_ends, *problem(fit), ends)
+            walked = lambda fit, ends: fit._call(walked_ends, *problem(fit), ends, compiles=3)
             found, ends = self._on_lanes(walked, ends)
         if not checks.is_opaque(ends.kind) and (text := self._about_lost(jax.device_get(ends))):
             warn(text)
@@ -301,7 +329,9 @@ class Estimate(abc.ABC):
 
         def on_lane(fit: Estimate) -> jax.Array:
             flat = held.astype(fit._dtype).ravel()
-            rises = fit._call(rises_at, fit._optimum(), index, flat) if held.size else flat
+            rises = (
+                fit._call(rises_at, fit._optimum(), index, flat, compiles=3) if held.size else flat
+            )
             return fit._in_own_units(2 * rises).reshape(held.shape)
 
         found = self._on_lanes(on_lane)
@@ -316,7 +346,7 @@ class Estimate(abc.ABC):
         except ValueError:
             return fn(x)
         wanted = [a.name for a in arguments if a.default is a.empty and a.kind is not a.VAR_KEYWORD]
-        numbers = list(ravel_pytree(x)[0])
+        numbers = list(flattened(x)[0])
         if any(a.kind is a.VAR_POSITIONAL for a in arguments):
             if not columns.is_array(x):
                 raise TypeError("`fn` takes `*args`, but the parameters have no order. Name them.")
@@ -362,7 +392,7 @@ class Estimate(abc.ABC):
             raise TypeError(f"`fn` must be a function of the parameters, but got {fn!r}.")
 
         def on_lane(fit: Estimate) -> Derived:
-            as_arrays = lambda *inputs: jax.tree.map(jnp.asarray, fit._applied(*inputs))
+            as_arrays = lambda *inputs: jax.tree.map(xp.asarray, fit._applied(*inputs))
             function = closures.converted("fn", as_arrays, fn, (), fit.x)
             values, slopes, restored = linearised(function, fit.x)
             errors = fit._call(_propagated, fit._optimum(for_stderr=True), slopes)

@@ -1,22 +1,25 @@
 """What `curve_fit` returns."""
 
 import dataclasses
+import math
 import pickle
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxbox._box.bounds import Box
-from jaxbox._compile import cache, closures
+from jaxbox._compile import closures
 from jaxbox._compile.forms import Form
-from jaxbox._core import internals, trees
+from jaxbox._core import arrays, internals, trees
+from jaxbox._core.arrays import xp
+from jaxbox._core.packing import ravel
 from jaxbox._core.types import Tree
 from jaxbox._driver.functions import Functions, UserFunctions
 from jaxbox._driver.reports.result import Result
 from jaxbox._methods.gauss_newton.losses import Loss
+from jaxbox._solvers import eager, information
 from jaxbox._solvers.fitting import (
     bands,
     columns,
@@ -29,7 +32,7 @@ from jaxbox._solvers.fitting import (
     times,
 )
 from jaxbox._solvers.fitting.data import Data, array_module, residuals, restored
-from jaxbox._solvers.fitting.estimate import Estimate, Interval, linearised, warn
+from jaxbox._solvers.fitting.estimate import Estimate, Interval, evaluated, linearised, warn
 from jaxbox._solvers.fitting.parameters import called
 from jaxbox._solvers.fitting.points import predictors
 from jaxbox._solvers.fitting.profiles.surface import Optimum
@@ -44,15 +47,22 @@ _CHANGED = (
 )
 
 
-def differ(ours: jax.Array, other: jax.Array, weighted_data: Any) -> jax.Array:
-    """Whether two vectors of residuals differ by enough to matter."""
-    rounding = (100 * jnp.finfo(ours.dtype).eps * trees.norm(weighted_data)).astype(ours.dtype)
-    return trees.norm(other - ours) > _LEAST_CHANGE * trees.norm(ours) + rounding
+def _differs(functions: Functions, x: Tree, kept: Any, weighted_data: Any) -> jax.Array:
+    objective = information.squares_of(functions, x)
+    point = objective.layout.pack(x)
+    now = (
+        objective.value(point, None)[1] if functions.has_aux else ravel(objective.residuals(point))
+    )
+    kept = kept.astype(now.dtype)
+    rounding = (100 * xp.finfo(now.dtype).eps * trees.norm(abs(weighted_data))).astype(now.dtype)
+    return trees.norm(now - kept) > _LEAST_CHANGE * trees.norm(kept) + rounding
 
 
-def _has_changed(functions: Functions, x: Tree, kept: Any, weighted_data: Any) -> jax.Array:
-    now = functions.fun(x, None)[int(functions.has_aux)]
-    return differ(kept.astype(now.dtype), now, weighted_data)
+def has_changed(fit: "Fit", functions: Functions) -> jax.Array:
+    """Whether these residuals, or for counts their means, differ much from the fit's."""
+    kept = fit.result.aux if fit._model.is_poisson else fit._residuals
+    size = abs(fit._data.y) * fit._data.weights
+    return eager.call(_differs, Form(()), functions, fit.x, fit.x, kept, size, compiles=math.inf)
 
 
 class Model(NamedTuple):
@@ -157,13 +167,8 @@ class Fit(Estimate):
     def _on_lanes(self, function: Callable[..., Any], *arrays: Any) -> Any:
         """Also warns if the model has changed, as when it reads the variable of a loop."""
 
-        def has_changed(fit: Fit) -> jax.Array:
-            kept = fit.result.aux if fit._model.is_poisson else fit._residuals
-            size = abs(fit._data.y) * fit._data.weights
-            return cache.call(_has_changed, Form(()), fit._functions(), fit.x, kept, size)
-
         is_alone = internals.is_at_top_level() and not np.ndim(self.success)
-        if is_alone and super()._on_lanes(has_changed):
+        if is_alone and super()._on_lanes(lambda fit: has_changed(fit, fit._functions())):
             warn(_CHANGED)
         return super()._on_lanes(function, *arrays)
 
@@ -212,24 +217,24 @@ class Fit(Estimate):
         return restored(self._like_y(self._residuals / gain), self._data.places, 0)
 
     def _criterion(self, cost_each: Callable[[Any, Any], Any]) -> Any:
-        xp: Any = jnp if isinstance(self.chi2, jax.Array) else np
+        module = array_module(self.chi2)
         used = (self._data.weights > 0).reshape(*np.shape(self.dof), -1).sum(axis=-1)
         count = (used * (2 if np.iscomplexobj(self._data.y) else 1)).astype(self.chi2.dtype)
         fitted = count - self.dof if self._fitted_count is None else self._fitted_count
         with np.errstate(divide="ignore"):  # From the residuals, since χ² may have underflowed.
-            spread = xp.log(xp.sum(self._residuals**2, axis=-1) / count) - 2 * xp.log(
+            spread = module.log(module.sum(self._residuals**2, axis=-1) / count) - 2 * module.log(
                 self._data.gain
             )
         misfit = self.chi2 if self._model.absolute_sigma else count * spread
-        return misfit + fitted.astype(count.dtype) * cost_each(xp, count)
+        return misfit + fitted.astype(count.dtype) * cost_each(module, count)
 
     @property
     def aic(self) -> Any:
-        return self._criterion(lambda xp, count: 2)
+        return self._criterion(lambda module, count: 2)
 
     @property
     def bic(self) -> Any:
-        return self._criterion(lambda xp, count: xp.log(count))
+        return self._criterion(lambda module, count: module.log(count))
 
     @property
     def _misfit(self) -> quality.Misfit:
@@ -259,14 +264,14 @@ class Fit(Estimate):
         pattern, excess, constant = self._misfit
         return pattern | excess | constant
 
-    def _curve(self, x: Any) -> tuple[Callable[[Tree], jax.Array], Tree]:
+    def _curve(self, x: Any) -> tuple[jax.tree_util.Partial, Tree]:
         """The model at `x` or at the data, as a function of the parameters; and that `x`."""
 
         def attempt(x: Tree) -> Any:
             with columns.tracing_the_model():
                 return self._model.traced_curve(x, self.x), x
 
-        with columns.raising_the_cause():
+        with columns.raising_the_cause(), arrays.off_numpy():
             if x is not None:
                 x = times.in_units(x, self._model.time_units)
                 return columns.in_first_form(attempt, x, columns.as_predictors(x), self._dtype)
@@ -276,7 +281,7 @@ class Fit(Estimate):
         places = self._data.places if x is None else None
         if places is None:
             return values
-        return restored(jnp.broadcast_to(values.ravel(), self._data.y.shape), places, np.nan)
+        return restored(xp.broadcast_to(values.ravel(), self._data.y.shape), places, np.nan)
 
     def predict(self, x: Any = None) -> Any:
         """The fitted curve.
@@ -294,8 +299,8 @@ class Fit(Estimate):
             >>> fit.predict([4, 5]).round(3).tolist()
             [10.0, 12.3]
         """
-        on_lane = lambda fit: fit._at_all_points(fit._curve(x)[0](fit.x), x)
-        return self._on_lanes(lambda fit: jnp.asarray(on_lane(fit)))
+        on_lane = lambda fit: fit._at_all_points(evaluated(fit._curve(x)[0], fit.x), x)
+        return self._on_lanes(lambda fit: xp.asarray(on_lane(fit)))
 
     def band(self, x: Any = None, level: float = 0.95, prediction: bool = False) -> Interval:
         """The pointwise confidence band of the curve, `(lower, upper)`, by the delta method.
@@ -330,12 +335,12 @@ class Fit(Estimate):
                 sides = noise.around_means(values, down, up, quantile)
             else:
                 if prediction:
-                    shape = jax.eval_shape(as_curve, values).shape
+                    shape = as_curve(values).shape
                     scatter = quantile * noise.deviations(fit, None if x is None else at, shape)
-                    scatter = jnp.resize(scatter, values.shape)
-                    down, up = jnp.hypot(down, scatter), jnp.hypot(up, scatter)
+                    scatter = xp.resize(scatter, values.shape)
+                    down, up = xp.hypot(down, scatter), xp.hypot(up, scatter)
                 sides = values - down, values + up
-            return Interval(*(jnp.asarray(fit._at_all_points(as_curve(side), x)) for side in sides))
+            return Interval(*(xp.asarray(fit._at_all_points(as_curve(side), x)) for side in sides))
 
         return self._on_lanes(on_lane)
 

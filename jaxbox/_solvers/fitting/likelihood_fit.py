@@ -9,20 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbox._box.bounds import SharedBox, resolve
-from jaxbox._compile import cache, precision
 from jaxbox._compile.forms import Form
 from jaxbox._core import internals, modes, trees
+from jaxbox._core.arrays import xp
 from jaxbox._core.types import Bound, Params, Tree
 from jaxbox._driver.functions import Functions, UserFunctions
 from jaxbox._driver.reports.result import Result
-from jaxbox._solvers import information, inputs
+from jaxbox._solvers import eager, information, inputs, pieces
 from jaxbox._solvers.constrained import constraint
 from jaxbox._solvers.fitting import columns, report
 from jaxbox._solvers.fitting.estimate import Estimate, error_fields, fitted_count, warn
 from jaxbox._solvers.fitting.likelihood import Likelihood, LikelihoodFit
 from jaxbox._solvers.fitting.open_box import FromInside
 from jaxbox._solvers.fitting.parameters import by_name, names_in
-from jaxbox._solvers.minimize import minimize, minimize_problem, solved
+from jaxbox._solvers.minimize import minimize, minimize_problem
 from jaxbox._solvers.problem import Problem
 
 _DEFAULTS = {
@@ -34,8 +34,8 @@ _DEFAULTS = {
 
 def _errors(functions: Functions, box: SharedBox, result: Result) -> dict[str, Any]:
     root = information.root_of(functions, box.open(), result.x, by_hessian=True)
-    count = jnp.asarray(fitted_count(box.open(), result.x), result.value.dtype)
-    return error_fields(root, result, jnp.ones_like(count)) | {"aic": 2 * result.value + 2 * count}
+    count = xp.asarray(fitted_count(box.open(), result.x), result.value.dtype)
+    return error_fields(root, result, xp.ones_like(count)) | {"aic": 2 * result.value + 2 * count}
 
 
 def _wants_float64(p0: Any, args: Any) -> bool:
@@ -62,7 +62,7 @@ def _check_signature(nll: Any, args: tuple[Any, ...]) -> None:
 
 
 class _Posed(NamedTuple):
-    problem: Any
+    problem: Problem
     given: UserFunctions
     functions: Functions
     start: Tree
@@ -83,11 +83,11 @@ def _posed(
     with columns.tracing_the_model():
         problem = minimize_problem(nll, start, lower, upper, "nll", **options)
         # The errors need the traced function, whichever loop solves.
-        functions = (
-            problem.functions if isinstance(problem, Problem) else problem.given.traced(start)
+        functions = problem.functions
+        given = UserFunctions(
+            "nll", nll, args, functions.has_aux, None, grad_fn, functions.is_joint
         )
-    given = UserFunctions("nll", nll, args, functions.has_aux)
-    given = given._replace(grad_fn=grad_fn, is_joint=functions.is_joint)
+        functions = given.traced(start) if functions.is_as_given else functions
     return _Posed(problem, given, functions, start, is_wide)
 
 
@@ -102,7 +102,7 @@ def _in_first_form(
     for is_wide in (True, False) if _wants_float64(p0, given) else (False,):
         for args in forms:
             try:
-                with precision.float64(is_wide):
+                with modes.own_float64(is_wide):
                     return _posed(nll, p0, lower, upper, options | {"args": args}, is_wide)
             except columns.Refusal as error:
                 refusal = error
@@ -162,14 +162,15 @@ def likelihood_fit(
     _check_signature(nll, options["args"])
     with columns.raising_the_cause():
         problem, given, functions, start, is_wide = _in_first_form(nll, p0, lower, upper, options)
-    with precision.float64(is_wide):
+    with modes.own_float64(is_wide):
         information.check_size(0, trees.size(start))
-        result = solved(problem, start)
-        box = problem.solver.parts(None, start, problem.options.box.open())[2]
+        result = pieces.solve(problem, start)
+        box = problem.solver.parts(None, start, problem.options.box.open())[2]  # type: ignore[arg-type]
         bare = result.replace(state=None, aux=None, history=None)
-        fields = cache.call(
-            _errors, Form("likelihood"), functions, SharedBox.of(box), bare, order=2
+        fields = eager.call(
+            _errors, Form(()), functions, start, SharedBox.of(box), bare, jit=problem.jit, order=2
         )
+        fields = fields if is_wide else pieces.as_jaxs(fields)
         name = report.name_of(nll, "the likelihood")
         likelihood = Likelihood(name, names_in(start), given, functions, result.value.dtype)
         fields |= {"result": result, "_box": box}

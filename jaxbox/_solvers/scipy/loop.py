@@ -8,16 +8,19 @@ import jax
 import numpy as np
 
 from jaxbox._box.bounds import Box, SharedBox
-from jaxbox._core import arrays
+from jaxbox._core import arrays, modes
 from jaxbox._core.packing import Layout, Packed
 from jaxbox._core.types import Key
+from jaxbox._driver.functions import AsGiven, Functions
 from jaxbox._driver.loop import stopped_if
+from jaxbox._driver.objective import Objective
 from jaxbox._driver.reports.result import Result, Status
 from jaxbox._driver.run import Run
 from jaxbox._driver.solve import Options, Solve, Solver
 from jaxbox._driver.trial import Evaluation
+from jaxbox._finish.finish import Conclusion, Start, finished, has_whole_hessian
 from jaxbox._finish.terrain import Oracle
-from jaxbox._solvers.host.objective import OnHost, Source, Traits
+from jaxbox._solvers.constrained.objective import with_constraints
 from jaxbox._solvers.scipy.functions import NumpyObjective
 from jaxbox._solvers.scipy.limits import Exit
 
@@ -38,44 +41,57 @@ def best_of(run: Run) -> Evaluation:
     return Evaluation(_array(run.best.x), _array(run.best.gradient), run.best.objective)
 
 
-@dataclasses.dataclass
-class _ScipySource(Source):
-    objective: NumpyObjective
-    drops_rounding: bool
-    """Whether an entry of the gradient that is within its error counts as zero."""
-    start: Evaluation | None = None
-    is_noisy: bool | None = None
-    traits = Traits()
+class _Source:
+    """The objective as a function that gives its value and gradient."""
 
-    def value(self, x: Packed, key: Key) -> tuple[Any, Any]:
-        return self.objective.value(_array(x)), None
+    def __init__(self, objective: NumpyObjective, drops_rounding: bool) -> None:
+        self.objective, self._drops_rounding = objective, drops_rounding
+        self._start: Evaluation | None = None
+        self._is_noisy: bool | None = None
 
-    def gradient(self, x: Packed, key: Key) -> tuple[Any, Packed]:
-        point, error = self.objective.at(_array(x))
-        self.start = self.start or point
-        is_rounding = self.drops_rounding & (np.abs(point.gradient) <= error)
-        return point.value, Packed({"0": np.where(is_rounding, 0, point.gradient)})
+    def __call__(self, x: np.ndarray, key: Key) -> tuple[Any, None, np.ndarray]:
+        with modes.as_the_user_set():
+            point, error = self.objective.at(x)
+        self._start = self._start or point
+        is_rounding = self._drops_rounding & (np.abs(point.gradient) <= error)
+        return point.value, None, np.where(is_rounding, 0, point.gradient)
 
-    def oracle(self, x: Packed, box: Box, key: Key) -> tuple[Oracle, bool] | None:
-        if (differences := self.objective.differences) is None:
-            return None
+    def has_shown_noise(self, value: Any) -> bool:
+        """Before a value may refuse a trial, the start's must repeat."""
+        assert self._start is not None
+        if self._is_noisy is None and value > self._start.value:
+            with modes.as_the_user_set():
+                self._is_noisy = bool(self.objective.value(self._start.x) != self._start.value)
+        return bool(self._is_noisy)
+
+
+@dataclasses.dataclass(frozen=True)
+class _ScipyObjective(Objective):
+    source: _Source
+    linearised: Callable[[np.ndarray], Any] | None
+    """The constraints' part of an `Iterate`."""
+
+    def evaluate(self, x: Packed, box: Box, key: Key, step: Any) -> Evaluation:
+        value, gradient = self.gradient(x, None)
+        if self.linearised is None:
+            return Evaluation(x, gradient, value, is_noisy=self.source.has_shown_noise(value))
+        with modes.as_the_user_set():
+            rest = self.linearised(_array(x))
+        return with_constraints(x, gradient, value, *rest)
+
+    def finish(self, start: Start, key: Key) -> Conclusion:
+        if (differences := self.source.objective.differences) is None:
+            return super().finish(start, key)
         steps = differences.steps
 
         def gradient(x: Packed) -> tuple[Any, Packed]:
             """Far trials must not change the steps, or the gradient would be no function of x."""
-            with arrays.off_numpy():
-                found = self.gradient(x, key)
+            found = self.gradient(x, None)
             differences.steps = steps
             return found
 
-        return Oracle(gradient, None, None, Packed({"0": steps})), False
-
-    def has_shown_noise(self, value: Any) -> bool:
-        """Before a value may refuse a trial, the start's must repeat."""
-        assert self.start is not None
-        if self.is_noisy is None and value > self.start.value:
-            self.is_noisy = bool(self.objective.value(self.start.x) != self.start.value)
-        return bool(self.is_noisy)
+        oracle = Oracle(gradient, None, None, Packed({"0": steps}))
+        return finished(self.layout, has_whole_hessian(self.layout), False, True, oracle, start)
 
 
 def solved(
@@ -90,10 +106,10 @@ def solved(
     """`watch(old, new)` sees each step, and may end the run."""
     options, ending = Options(SharedBox.of(box), np.int32(_MOST_STEPS), tol=tol), None
     # Only a `tol` asks for more than the gradient can tell.
-    source = _ScipySource(objective, drops_rounding=tol is None or linearised is not None)
-    on_packed = None if linearised is None else lambda packed: linearised(_array(packed))
-    on_host = OnHost(None, in_float64(Layout.of, x0), False, source, on_packed)  # type: ignore[arg-type]
-    solve = in_float64(Solve, solver, on_host, options, x0)
+    source = _Source(objective, drops_rounding=tol is None or linearised is not None)
+    functions = Functions(jax.tree_util.Partial(AsGiven(source)), None, False, True, None)
+    packed = _ScipyObjective(functions, in_float64(Layout.of, x0), False, source, linearised)
+    solve = in_float64(Solve, solver, packed, options, x0)
 
     def while_loop(goes_on: Callable[[Run], Any], turn: Callable[[Run], Run], run: Run) -> Run:
         nonlocal ending

@@ -1,6 +1,7 @@
-"""One round of starts, compiled or from Python, and its best lane."""
+"""One round of starts, compiled or on NumPy, and its best lane."""
 
 import dataclasses
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -8,11 +9,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.typing import ArrayLike
 
 from jaxbox._box.bounds import Box
-from jaxbox._core import trees
+from jaxbox._core import arrays, trees
+from jaxbox._core.arrays import lax, xp
 from jaxbox._core.types import Key, Tree
 from jaxbox._driver.batching import lanes
 from jaxbox._driver.functions import Functions
@@ -21,8 +21,10 @@ from jaxbox._driver.reports.many import MultistartResult
 from jaxbox._driver.reports.minima import lowest_lane
 from jaxbox._driver.reports.progress import shown
 from jaxbox._driver.reports.result import Result
+from jaxbox._driver.reports.watcher import Watcher
 from jaxbox._driver.solve import Options, Solve, Solver
-from jaxbox._solvers.host.driver import PythonLoop
+from jaxbox._solvers import eager, pieces
+from jaxbox._solvers.problem import Problem, run
 
 _SPREAD_PER_GAP = 4
 """A box's width over the typical gap between two points in it."""
@@ -42,13 +44,13 @@ def spread_of(starts: Tree, first: Tree, box: Box) -> Tree:
     dtype = trees.working_dtype(first)
 
     def on_leaf(starts: jax.Array, first: jax.Array, low: Any, high: Any) -> jax.Array:
-        gaps, width = trees.finite_part(jnp.abs(starts - first[None])), high - low
-        count = jnp.sum(gaps > 0, 0, dtype)
+        gaps, width = trees.finite_part(xp.abs(starts - first[None])), high - low
+        count = xp.sum(gaps > 0, 0, dtype)
         # A geometric mean, since starts in an open box range over decades.
-        typical = jnp.exp(jnp.sum(jnp.log(jnp.where(gaps > 0, gaps, 1)), 0) / jnp.maximum(count, 1))
-        size = jnp.where(jnp.isfinite(first) & (first != 0), jnp.abs(first), 1)
-        otherwise = jnp.where(jnp.isfinite(width), width, _SPREAD_PER_GAP * size)
-        return jnp.where(count > 0, jnp.minimum(_SPREAD_PER_GAP * typical, width), otherwise)
+        typical = xp.exp(xp.sum(xp.log(xp.where(gaps > 0, gaps, 1)), 0) / xp.maximum(count, 1))
+        size = xp.where(xp.isfinite(first) & (first != 0), xp.abs(first), 1)
+        otherwise = xp.where(xp.isfinite(width), width, _SPREAD_PER_GAP * size)
+        return xp.where(count > 0, xp.minimum(_SPREAD_PER_GAP * typical, width), otherwise)
 
     return jax.tree.map(on_leaf, *lax.stop_gradient(trees.cast((starts, first, *box), dtype)))
 
@@ -97,35 +99,39 @@ def one_round(
 
 
 def in_turn(
-    loop: PythonLoop, starts: Tree, first_number: int, report: Callable[[int], None]
+    problem: Problem, starts: Tree, first_number: int, report: Callable[[int], None]
 ) -> list[Result]:
-    """With `jit=False`, Python solves the lanes. It reports how many it has solved in all."""
-    starts, results = jax.device_get(starts), []
+    """On NumPy, one lane after another. It reports how many it has solved in all."""
+    starts, results = arrays.to_numpy(starts), []
+    watcher = problem.callback and Watcher(problem.callback)
+    solve = functools.partial(run, problem.solver, problem.functions)
     for lane in range(len(jax.tree.leaves(starts)[0])):
         start, number = jax.tree.map(operator.itemgetter(lane), starts), first_number + lane
-        result = loop.solve(start, fresh_key(loop.options.key, number), False)
-        results.append(result.replace(state=None))
+        key = fresh_key(problem.options.key, number)
+        options = dataclasses.replace(problem.options, key=key, progress=False, watcher=watcher)
+        account = pieces.account_of(problem, start)
+        results.append(
+            eager.on_numpy(account, problem.functions, solve, options, start).replace(state=None)
+        )
         report(number + 1)
     return results
 
 
 def stacked(results: list[Result]) -> Result:
-    def stack(*leaves: ArrayLike) -> ArrayLike:
-        rows = np.stack([np.asarray(leaf) for leaf in leaves])
-        return jnp.asarray(rows) if isinstance(leaves[0], jax.Array) else rows
-
-    return jax.tree.map(stack, *results)
+    return jax.tree.map(lambda *rows: np.stack(rows), *results)
 
 
-@jax.jit
 def spread_in(starts: Tree, box: Box) -> Tree:
-    return spread_of(starts, jax.tree.map(operator.itemgetter(0), starts), box)
+    with arrays.on_numpy():
+        starts, box = arrays.to_numpy((starts, box))
+        return spread_of(starts, jax.tree.map(operator.itemgetter(0), starts), box)
 
 
-def one_round_in_python(loop: PythonLoop, starts: Tree) -> MultistartResult:
+def one_round_on_numpy(problem: Problem, starts: Tree) -> MultistartResult:
     count = len(jax.tree.leaves(starts)[0])
-    with shown(loop.options.progress, count, "start") as report:
-        results = in_turn(loop, starts, 0, report)
+    with shown(problem.options.progress, count, "start") as report:
+        results = in_turn(problem, starts, 0, report)
     every = stacked(results)
-    best = results[int(lowest_lane(every.replace(aux=None), loop.given.fun is not None))]
-    return MultistartResult(best, every, spread_in(starts, loop.options.box.open()))
+    with arrays.on_numpy():
+        best = results[lowest_lane(every, problem.functions.fun is not None)]
+    return MultistartResult(best, every, spread_in(starts, problem.options.box.open()))

@@ -21,7 +21,7 @@ from jaxbox._driver.reports.minima import Ends, flat_lanes
 from jaxbox._driver.reports.progress import Progress, shown
 from jaxbox._driver.reports.result import Result, is_sound
 from jaxbox._driver.solve import Options, Solver
-from jaxbox._solvers.host.driver import PythonLoop
+from jaxbox._solvers.problem import Problem
 from jaxbox._solvers.starts import batch, moves, selection
 from jaxbox._solvers.starts.moves import Credit, SearchSpace
 from jaxbox._solvers.starts.selection import Candidate
@@ -168,15 +168,16 @@ def several_rounds(
     return _completed(lanes.unpacked(_rows(kept, 0), kept), memory)
 
 
-def several_rounds_in_python(
-    loop: PythonLoop, starts: Tree, rounds: int, key: jax.Array
+def several_rounds_on_numpy(
+    problem: Problem, starts: Tree, rounds: int, key: jax.Array
 ) -> MultistartResult:
-    box, count, like = loop.options.box.open(), len(jax.tree.leaves(starts)[0]), _rows(starts, 0)
+    """The solves are, while the choice of the next starts is compiled."""
+    box, count, like = problem.options.box.open(), len(jax.tree.leaves(starts)[0]), _rows(starts, 0)
     spread = batch.spread_in(starts, box)
     space, memory, kept = _compiled(_search_space)(starts, spread, box), None, list[Any]()
-    with shown(loop.options.progress, count * rounds, *_BAR) as report:
+    with shown(problem.options.progress, count * rounds, *_BAR) as report:
         for done in range(rounds):
-            new = batch.in_turn(loop, starts, count * done, report)
+            new = batch.in_turn(problem, starts, count * done, report)
             results = batch.stacked([one.replace(aux=None, history=None) for one in new])
             if memory is None:
                 memory = Memory.blank(jax.eval_shape(Ends.of, results))

@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
+
+from jaxbox._core.arrays import xp
 
 KEPT = 8
 
@@ -16,24 +17,24 @@ class Candidate(NamedTuple):
     @classmethod
     def none(cls, x: jax.Array) -> "Candidate":
         """The parents before the first round."""
-        return cls(jnp.broadcast_to(x, (KEPT, len(x))), jnp.full(KEPT, jnp.inf, x.dtype))
+        return cls(xp.broadcast_to(x, (KEPT, len(x))), xp.full(KEPT, xp.inf, x.dtype))
 
 
 def survivors(new: Candidate, old: Candidate, resolution: jax.Array | float) -> Candidate:
     """The best, with only one of each score, so that mirror images do not crowd out others."""
-    found = jax.tree.map(lambda *both: jnp.concatenate(both), new, old)
-    order = jnp.argsort(found.score)
+    found = jax.tree.map(lambda *both: xp.concatenate(both), new, old)
+    order = xp.argsort(found.score)
     scores = found.score[order]
-    is_copy = jnp.diff(scores, prepend=-jnp.inf) < resolution
-    kept = order[jnp.argsort(jnp.where(is_copy, jnp.inf, scores))[:KEPT]]
+    is_copy = xp.diff(scores, prepend=-xp.inf) < resolution
+    kept = order[xp.argsort(xp.where(is_copy, xp.inf, scores))[:KEPT]]
     return Candidate(found.x[kept], found.score[kept])
 
 
 def favoured(lots: jax.Array, count: jax.Array | int) -> jax.Array:
     """For each uniform lot, the rank of a parent. The best are chosen most often."""
-    return (lots**2 * count).astype(jnp.int32)
+    return (lots**2 * count).astype(xp.int32)
 
 
 def some_of(lots: jax.Array, share: float) -> jax.Array:
     """For rows of uniform lots, a mask of about this share of each row, and at least one."""
-    return lots <= jnp.maximum(jnp.min(lots, axis=1, keepdims=True), share)
+    return lots <= xp.maximum(xp.min(lots, axis=1, keepdims=True), share)

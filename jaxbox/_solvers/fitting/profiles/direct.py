@@ -9,10 +9,9 @@ import functools
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import lax
 
 from jaxbox._core import control, trees
+from jaxbox._core.arrays import xp
 from jaxbox._core.types import Tree
 from jaxbox._driver.functions import Functions
 from jaxbox._linalg.factors import product
@@ -40,17 +39,15 @@ class _Approach(NamedTuple):
 
 
 def _updated(inverse: jax.Array, step: jax.Array, change: jax.Array) -> jax.Array:
-    image, curvature = product(inverse, change), jnp.sum(step * change)
-    half = ((1 + jnp.sum(change * image) / curvature) / 2 * step - image) / curvature
-    return jnp.where(
-        curvature > 0, inverse + jnp.outer(half, step) + jnp.outer(step, half), jnp.nan
-    )
+    image, curvature = product(inverse, change), xp.sum(step * change)
+    half = ((1 + xp.sum(change * image) / curvature) / 2 * step - image) / curvature
+    return xp.where(curvature > 0, inverse + xp.outer(half, step) + xp.outer(step, half), xp.nan)
 
 
 def _end(surface: Surface, root: Root, goal: jax.Array, is_due: Any, side: tuple[Any, Any]) -> End:
     index, sign = side
-    matrix = root.matrix * jnp.sqrt(2 * goal)
-    axis = trees.finite_part(sign * root.axes[index] / jnp.linalg.norm(root.axes[index]))
+    matrix = root.matrix * xp.sqrt(2 * goal)
+    axis = trees.finite_part(sign * root.axes[index] / xp.linalg.norm(root.axes[index]))
     is_near = lambda ratio: (ratio < _MOST_DISTORTION) & (ratio * _MOST_DISTORTION > 1)
     is_held = ~root.free & (surface.lower < surface.upper)
 
@@ -59,16 +56,16 @@ def _end(surface: Surface, root: Root, goal: jax.Array, is_due: Any, side: tuple
         x = surface.clipped(wanted)
         value, slopes = surface.value_and_gradient(x)
         share = surface.rise(x, value) / goal
-        gradient = product(jnp.where(root.free, slopes, 0), matrix) / (2 * goal)
+        gradient = product(xp.where(root.free, slopes, 0), matrix) / (2 * goal)
         inverse = _updated(old.inverse_hessian, old.step, gradient - old.gradient)
         newton, along = product(inverse, gradient), product(inverse, axis)
-        gain, variance = jnp.sum(gradient * newton), jnp.sum(axis * along)
-        step = jnp.sqrt((1 - share + gain) / variance) * along - newton
+        gain, variance = xp.sum(gradient * newton), xp.sum(axis * along)
+        step = xp.sqrt((1 - share + gain) / variance) * along - newton
 
-        decrement = gain - jnp.sum(axis * newton) ** 2 / variance
-        is_found = (jnp.abs(share - 1) < 2 * TOLERANCE) & (jnp.abs(decrement) < _MOST_DECREMENT)
-        stays_held = jnp.all(~is_held | (slopes * root.gradient > 0))
-        is_sound = jnp.all(x == wanted) & is_near(share) & is_near(jnp.sum(axis * (old.z + step)))
+        decrement = gain - xp.sum(axis * newton) ** 2 / variance
+        is_found = (xp.abs(share - 1) < 2 * TOLERANCE) & (xp.abs(decrement) < _MOST_DECREMENT)
+        stays_held = xp.all(~is_held | (slopes * root.gradient > 0))
+        is_sound = xp.all(x == wanted) & is_near(share) & is_near(xp.sum(axis * (old.z + step)))
         return _Approach(
             old.z + step,
             step,
@@ -79,8 +76,8 @@ def _end(surface: Surface, root: Root, goal: jax.Array, is_due: Any, side: tuple
             is_sound & stays_held,
         )
 
-    identity, is_sound = jnp.eye(len(axis), dtype=axis.dtype), is_due & root.free[index]
-    first = _Approach(axis, axis, 0 * axis, identity, jnp.int32(0), jnp.bool(False), is_sound)
+    identity, is_sound = xp.eye(len(axis), dtype=axis.dtype), is_due & root.free[index]
+    first = _Approach(axis, axis, 0 * axis, identity, xp.int32(0), xp.bool(False), is_sound)
     goes_on = lambda now: now.is_sound & ~now.is_found & (now.gradients < _MOST_GRADIENTS)
     last = control.while_loop(goes_on, turn, first)
     x = surface.clipped(surface.best + product(matrix, last.z))
@@ -95,21 +92,19 @@ def _ends(
 ) -> End:
     surface = Surface(functions, optimum)
     root, (indices, signs) = surface.root(by_hessian, holds_bounds=True), sides_of(surface.best)
-    errors = errors_of(root, jnp.sqrt(2 * goal))[0]
-    is_due = jnp.all(errors < jnp.inf) & ~is_exact
-    ends = lax.map(functools.partial(_end, surface, root, goal, is_due), (indices, signs))
+    errors = errors_of(root, xp.sqrt(2 * goal))[0]
+    is_due = xp.all(errors < xp.inf) & ~is_exact
+    ends = control.each(functools.partial(_end, surface, root, goal, is_due), (indices, signs))
 
-    limits, best = jnp.append(surface.lower, surface.upper), surface.best[indices]
-    linear = jnp.clip(
-        best + signs * errors[indices], surface.lower[indices], surface.upper[indices]
-    )
+    limits, best = xp.append(surface.lower, surface.upper), surface.best[indices]
+    linear = xp.clip(best + signs * errors[indices], surface.lower[indices], surface.upper[indices])
     kind = control.first_that_holds(
         ends.kind,
-        (jnp.isnan(goal), EndKind.LOST),
-        ((best == limits) | (goal == jnp.inf), EndKind.LIMIT),
+        (xp.isnan(goal), EndKind.LOST),
+        ((best == limits) | (goal == xp.inf), EndKind.LIMIT),
         (is_exact, EndKind.LINEAR),
     )
-    return End(kind, jnp.where(is_exact, linear, ends.value), ends.x)
+    return End(kind, xp.where(is_exact, linear, ends.value), ends.x)
 
 
 def direct_ends(

@@ -4,10 +4,10 @@ import enum
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import lax
 
-from jaxbox._core.tracing import change_of
+from jaxbox._core import control
+from jaxbox._core.arrays import lax, xp
+from jaxbox._core.tracing import change_of, with_change_of
 from jaxbox._core.types import Tree
 from jaxbox._solvers.fitting.profiles.surface import Surface
 
@@ -36,8 +36,8 @@ class End(NamedTuple):
 
 def sides_of(best: jax.Array) -> tuple[jax.Array, jax.Array]:
     """For each end, the lower ones first: its parameter's index, and its direction."""
-    indices = jnp.tile(jnp.arange(len(best), dtype=jnp.int32), 2)
-    return indices, jnp.repeat(jnp.array([-1, 1], best.dtype), len(best))
+    indices = xp.tile(xp.arange(len(best), dtype=xp.int32), 2)
+    return indices, xp.repeat(xp.array([-1, 1], best.dtype), len(best))
 
 
 def as_trees(surface: Surface, ends: End, goal: Any) -> tuple[Tree, Tree]:
@@ -46,17 +46,16 @@ def as_trees(surface: Surface, ends: End, goal: Any) -> tuple[Tree, Tree]:
 
     def moved(inputs: tuple[jax.Array, ...]) -> jax.Array:
         index, is_crossing, x = inputs
-        x = jnp.where(is_crossing, x, lax.stop_gradient(surface.best))
+        x = xp.where(is_crossing, x, lax.stop_gradient(surface.best))
         slope = lax.stop_gradient(surface.value_and_gradient(x)[1][index])
         shortfall = change_of(goal) - surface.change_of_rise(x)
-        return jnp.where(is_crossing, shortfall / jnp.where(is_crossing, slope, 1), 0)
+        return xp.where(is_crossing, shortfall / xp.where(is_crossing, slope, 1), 0)
 
-    values = ends.value + change_of(
-        lax.map(moved, (sides_of(surface.best)[0], is_crossing, ends.x))
+    indices = sides_of(surface.best)[0]
+    values = with_change_of(ends.value, lambda: control.each(moved, (indices, is_crossing, ends.x)))
+    values = xp.where(
+        ends.kind == EndKind.LIMIT.value, xp.append(surface.lower, surface.upper), values
     )
-    values = jnp.where(
-        ends.kind == EndKind.LIMIT.value, jnp.append(surface.lower, surface.upper), values
-    )
-    is_void = (ends.kind == EndKind.LOST.value) | jnp.any(ends.kind == EndKind.LOWER_MINIMUM.value)
-    lower, upper = jnp.split(jnp.where(is_void, jnp.nan, values), 2)
+    is_void = (ends.kind == EndKind.LOST.value) | xp.any(ends.kind == EndKind.LOWER_MINIMUM.value)
+    lower, upper = xp.split(xp.where(is_void, xp.nan, values), 2)
     return surface.unravel(lower), surface.unravel(upper)

@@ -4,13 +4,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.flatten_util import ravel_pytree
 
 from jaxbox._box.bounds import Box, SharedBox
 from jaxbox._core import control, trees
+from jaxbox._core.arrays import lax, with_numpy_twin, xp
+from jaxbox._core.packing import flattened, ravel
 from jaxbox._core.tracing import change_of
 from jaxbox._core.types import Tree
 from jaxbox._driver.batching import lanes
@@ -52,12 +51,12 @@ class Surface:
     def __init__(self, functions: Functions, optimum: Optimum) -> None:
         self._functions, self._optimum = functions, optimum
         self._objective = information.objective_of(functions, optimum.x)
-        self.best, self.unravel = ravel_pytree(optimum.x)
+        self.best, self.unravel = flattened(optimum.x)
         self.lower, self.upper = optimum.box.flat(optimum.x)
-        self.least, self._noise = self.value(self.best), jnp.zeros((), self.best.dtype)
+        self.least, self._noise = self.value(self.best), xp.zeros((), self.best.dtype)
 
     def clipped(self, x: jax.Array) -> jax.Array:
-        return jnp.clip(jnp.where(jnp.isfinite(x), x, self.best), self.lower, self.upper)
+        return xp.clip(xp.where(xp.isfinite(x), x, self.best), self.lower, self.upper)
 
     def value(self, x: jax.Array) -> jax.Array:
         return self._objective.value(self._objective.layout.pack(self.unravel(x)), None)[0]
@@ -66,27 +65,27 @@ class Surface:
         layout = self._objective.layout
         value, gradient = self._objective.gradient(layout.pack(self.unravel(x)), None)
         value = value if self._objective.gradient_brings_value else self.value(x)
-        return value, ravel_pytree(layout.unpack(gradient))[0]
+        return value, flattened(layout.unpack(gradient))[0]
 
     def _along(self, step: jax.Array, shares: Any) -> tuple[jax.Array, jax.Array]:
         """The rises and the slopes at these shares of a step from the estimate."""
 
         def at(share: jax.Array) -> tuple[jax.Array, jax.Array]:
             value, gradient = self.value_and_gradient(self.clipped(self.best + share * step))
-            return value - self.least, jnp.sum(jnp.where(step == 0, 0, gradient * step))
+            return value - self.least, xp.sum(xp.where(step == 0, 0, gradient * step))
 
-        return lax.map(at, jnp.asarray(shares, step.dtype))
+        return control.each(at, xp.asarray(shares, step.dtype))
 
     def root(self, by_hessian: bool, holds_bounds: bool) -> information.Root:
         """W. On the way it measures the rounding of the values, for `rise` to allow for."""
         x, box, variance = self._optimum
         root = information.root_of(self._functions, box, x, by_hessian, holds_bounds)
         if self.best.dtype == np.float32:
-            step = jnp.sum(root.matrix, axis=1) * jnp.sqrt(variance / len(self.best))
+            step = xp.sum(root.matrix, axis=1) * xp.sqrt(variance / len(self.best))
             rises, slopes = self._along(self.clipped(self.best + step) - self.best, (0, *_PROBES))
             errors = rises - (slopes[0] + slopes) / 2 * np.array((0, *_PROBES), np.float32)
-            noise = jnp.max(jnp.abs(errors)) + jnp.finfo(np.float32).eps * jnp.abs(self.least)
-            self._noise = jnp.where(noise > _COARSE * variance / 2, noise, 0)
+            noise = xp.max(xp.abs(errors)) + xp.finfo(np.float32).eps * xp.abs(self.least)
+            self._noise = xp.where(noise > _COARSE * variance / 2, noise, 0)
         return root
 
     def rise(self, x: jax.Array, value: jax.Array) -> jax.Array:
@@ -94,8 +93,8 @@ class Surface:
 
         def integrated(rise: jax.Array) -> jax.Array:
             _, slopes = self._along(x - self.best, (1 + _NODES) / 2)
-            integral = product(slopes, jnp.asarray(_WEIGHTS / 2, slopes.dtype))
-            return jnp.where(jnp.abs(integral - rise) < 10 * self._noise, integral, rise)
+            integral = product(slopes, xp.asarray(_WEIGHTS / 2, slopes.dtype))
+            return xp.where(xp.abs(integral - rise) < 10 * self._noise, integral, rise)
 
         if self.best.dtype != np.float32:
             return value - self.least
@@ -103,12 +102,12 @@ class Surface:
 
     def refit(self, starts: jax.Array, index: jax.Array, held: jax.Array, runs: Any) -> Refit:
         """The fit with one parameter `held`, from the lowest of `starts`, if the lane `runs`."""
-        holding = lambda x: jnp.where(jnp.arange(len(x), dtype=jnp.int32) == index, held, x)
-        starts = jax.vmap(lambda x: holding(self.clipped(x)))(starts)
-        values = lax.map(self.value, starts)
-        start = starts[jnp.argmin(jnp.where(jnp.isnan(values), jnp.inf, values))]
+        holding = lambda x: xp.where(xp.arange(len(x), dtype=xp.int32) == index, held, x)
+        starts = control.each(lambda x: holding(self.clipped(x)), starts)
+        values = control.each(self.value, starts)
+        start = starts[xp.argmin(xp.where(xp.isnan(values), xp.inf, values))]
         box = Box(*(self.unravel(holding(side)) for side in (self.lower, self.upper)))
-        most = trees.masked(runs, jnp.int32(_MOST_STEPS + _STEPS_PER_VARIABLE * len(start)))
+        most = trees.masked(runs, xp.int32(_MOST_STEPS + _STEPS_PER_VARIABLE * len(start)))
         solver: Any = LeastSquares() if self._functions.loss else Minimiser(quasi_newton)
 
         def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -116,41 +115,42 @@ class Surface:
             result = run(
                 solver, self._functions, Options(SharedBox.of(box), most), self.unravel(start)
             )
-            x, is_marked = (ravel_pytree(tree)[0] for tree in (result.x, result.undetermined))
+            x, is_marked = flattened(result.x)[0], ravel(result.undetermined)
             new = Refit(x, self.rise(x, result.value), result.success)
             # Parameters that run off to infinity often come back from the other side, and lower.
-            runs_off = (is_marked | ~result.success) & (jnp.abs(x) > _RUNAWAY * jnp.abs(self.best))
-            mirrored = holding(jnp.where(runs_off & (self.clipped(-x) == -x), -x, x))
+            runs_off = (is_marked | ~result.success) & (xp.abs(x) > _RUNAWAY * xp.abs(self.best))
+            mirrored = holding(xp.where(runs_off & (self.clipped(-x) == -x), -x, x))
             is_taken = is_first | (new.rise < kept.rise - _COARSE * self._optimum.variance)
             return (
                 mirrored,
                 trees.select(is_taken, new, kept),
-                jnp.bool(False),
-                is_first & jnp.any(mirrored != x),
+                xp.bool(False),
+                is_first & xp.any(mirrored != x),
             )
 
-        first = start, Refit(start, values[0], jnp.bool(False)), jnp.bool(True), jnp.bool(True)
+        first = start, Refit(start, values[0], xp.bool(False)), xp.bool(True), xp.bool(True)
         return control.while_loop(lambda carry: carry[3], attempt, first)[1]
 
     def predictions(self, x: jax.Array, before: jax.Array, index: Any, held: Any) -> jax.Array:
         """Starts for a refit: the last one, and the last two continued by a line and by powers."""
         line = x + (x - before) * (held - x[index]) / (x[index] - before[index])
-        power = jnp.log(held / x[index]) / jnp.log(x[index] / before[index])
+        power = xp.log(held / x[index]) / xp.log(x[index] / before[index])
         curve = x * (x / before) ** power
-        return jnp.stack([x, *(jnp.where(jnp.isfinite(new), new, x) for new in (line, curve))])
+        return xp.stack([x, *(xp.where(xp.isfinite(new), new, x) for new in (line, curve))])
 
     def behind(self, root: information.Root, index: jax.Array, step: jax.Array) -> jax.Array:
         """The point of the quadratic model's profile that is a `step` before the estimate."""
         row = root.axes[index]
-        slopes = product(root.matrix, row) / (root.units[index] * jnp.sum(row * row))
-        return self.best - step * trees.finite_part(slopes).at[index].set(1)
+        slopes = product(root.matrix, row) / (root.units[index] * xp.sum(row * row))
+        return self.best - step * trees.with_entries(trees.finite_part(slopes), index, 1)
 
     def change_of_rise(self, x: jax.Array) -> jax.Array:
         """Zero, with the derivative of the rise at a refit `x`, by the envelope theorem."""
-        x = jnp.where(x <= self.lower, self.lower, jnp.where(x >= self.upper, self.upper, x))
+        x = xp.where(x <= self.lower, self.lower, xp.where(x >= self.upper, self.upper, x))
         return change_of(self.value(x) - self.least)
 
 
+@with_numpy_twin(lambda work, *inputs: work(*inputs))
 def lane_by_lane(work: Callable[..., Any], functions: Functions, *arrays: Any) -> Any:
     """`work(functions, *arrays)` without derivatives, and on a CPU for one lane after another."""
     functions, arrays = lax.stop_gradient((functions, arrays))

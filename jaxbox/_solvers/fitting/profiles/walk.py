@@ -10,9 +10,9 @@ import functools
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 
 from jaxbox._core import control, trees
+from jaxbox._core.arrays import xp
 from jaxbox._core.types import Tree
 from jaxbox._driver.functions import Functions
 from jaxbox._solvers.fitting.profiles.ends import TOLERANCE, End, EndKind, as_trees, sides_of
@@ -40,13 +40,13 @@ class _Outposts(NamedTuple):
 
     def positions(self) -> jax.Array:
         indices, signs = sides_of(self.x[0])
-        return signs * self.x[jnp.arange(len(indices)), indices]
+        return signs * self.x[xp.arange(len(indices)), indices]
 
     def joined(self, x: jax.Array, height: jax.Array) -> "_Outposts":
-        is_farther = (jnp.append(-x, x) > self.positions()) & (height < 1 - 10 * TOLERANCE)
+        is_farther = (xp.append(-x, x) > self.positions()) & (height < 1 - 10 * TOLERANCE)
         return _Outposts(
-            jnp.where(is_farther[:, None], x[None], self.x),
-            jnp.where(is_farther, height, self.height),
+            xp.where(is_farther[:, None], x[None], self.x),
+            xp.where(is_farther, height, self.height),
         )
 
 
@@ -79,93 +79,91 @@ class _Walker:
             sign,
         )
         self._origin = self._position(surface.best)
-        self._limit = self._position(jnp.where(sign > 0, surface.upper, surface.lower))
-        self._eps = float(jnp.finfo(goal.dtype).eps)
-        error = root.units[index] * jnp.linalg.norm(root.axes[index]) * jnp.sqrt(2 * goal)
-        guesses = (error, jnp.abs(self._origin))
-        self._width = jnp.select([(guess > 0) & (guess < jnp.inf) for guess in guesses], guesses, 1)
+        self._limit = self._position(xp.where(sign > 0, surface.upper, surface.lower))
+        self._eps = float(xp.finfo(goal.dtype).eps)
+        error = root.units[index] * xp.linalg.norm(root.axes[index]) * xp.sqrt(2 * goal)
+        guesses = (error, xp.abs(self._origin))
+        self._width = xp.select([(guess > 0) & (guess < xp.inf) for guess in guesses], guesses, 1)
 
     def _position(self, x: jax.Array) -> jax.Array:
         return self._sign * x[self._index]
 
     def start(self, x: jax.Array, height: jax.Array) -> _Walk:
-        zero, no, here = jnp.zeros_like(height), jnp.bool(False), self._position(x)
+        zero, no, here = xp.zeros_like(height), xp.bool(False), self._position(x)
         # On a bound, the slope may reach the goal long before the curvature does.
         slope = self._position(self._root.gradient)
-        step = jnp.minimum(
-            _MOST_CLIMB * self._width, jnp.where(slope > 0, self._goal / slope, jnp.inf)
+        step = xp.minimum(
+            _MOST_CLIMB * self._width, xp.where(slope > 0, self._goal / slope, xp.inf)
         )
-        step = jnp.maximum(
-            step, jnp.maximum(4 * self._eps * jnp.abs(here), _MOST_CUT * (here - self._origin))
+        step = xp.maximum(
+            step, xp.maximum(4 * self._eps * xp.abs(here), _MOST_CUT * (here - self._origin))
         )
         behind = self._surface.behind(self._root, self._index, self._sign * step)
-        before = jnp.where(here == self._origin, behind, x)
-        end = End(jnp.int32(EndKind.PENDING), zero + jnp.nan, x)
-        return _Walk(x, before, height, zero, step, no, no, jnp.int32(0), end)
+        before = xp.where(here == self._origin, behind, x)
+        end = End(xp.int32(EndKind.PENDING), zero + xp.nan, x)
+        return _Walk(x, before, height, zero, step, no, no, xp.int32(0), end)
 
     def turn(self, old: _Walk) -> _Walk:
-        surface, here, confirms = self._surface, self._position(old.x), ~jnp.isnan(old.end.value)
-        nears_zero = here < _NEAR_ZERO * jnp.minimum(self._origin, 0)
-        stop = jnp.minimum(jnp.where(nears_zero, here / _APPROACH, jnp.inf), self._limit)
-        held = jnp.where(
-            confirms, old.end.x[self._index], self._sign * jnp.minimum(here + old.step, stop)
+        surface, here, confirms = self._surface, self._position(old.x), ~xp.isnan(old.end.value)
+        nears_zero = here < _NEAR_ZERO * xp.minimum(self._origin, 0)
+        stop = xp.minimum(xp.where(nears_zero, here / _APPROACH, xp.inf), self._limit)
+        held = xp.where(
+            confirms, old.end.x[self._index], self._sign * xp.minimum(here + old.step, stop)
         )
         starts = surface.predictions(old.x, old.before, self._index, held)
-        starts = jnp.where(confirms, surface.best[None], starts)
+        starts = xp.where(confirms, surface.best[None], starts)
         refit = surface.refit(starts, self._index, held, old.end.kind == EndKind.PENDING.value)
-        height = jnp.sqrt(jnp.maximum(refit.rise, 0) / self._goal)
-        height = jnp.where(jnp.isfinite(refit.rise), height, jnp.inf)
-        refit = refit._replace(x=refit.x.at[self._index].set(held))
+        height = xp.sqrt(xp.maximum(refit.rise, 0) / self._goal)
+        height = xp.where(xp.isfinite(refit.rise), height, xp.inf)
+        refit = refit._replace(x=trees.with_entries(refit.x, self._index, held))
         new = trees.select(
             height < 1, self._advanced(old, refit, height), self._cut(old, refit, height)
         )
         # If the second refit is lower, the walk goes on from it.
-        new = new._replace(step=jnp.where(confirms, _MOST_CUT * (here - self._origin), new.step))
+        new = new._replace(step=xp.where(confirms, _MOST_CUT * (here - self._origin), new.step))
         return new._replace(refits=old.refits + 1, end=self._verdict(old, new, refit, height))
 
     def _advanced(self, old: _Walk, refit: Refit, height: jax.Array) -> _Walk:
         here, there = self._position(old.x), self._position(refit.x)
         taken, climb, distance = there - here, height - old.height, there - self._origin
         is_far = distance >= _FAR * self._scale
-        growth = jnp.where(old.was_cut, 1, jnp.where(is_far, 2 * _GROWTH, _GROWTH)).astype(
+        growth = xp.where(old.was_cut, 1, xp.where(is_far, 2 * _GROWTH, _GROWTH)).astype(
             taken.dtype
         )
-        longest = jnp.maximum(old.step, growth * taken)
-        secant = taken * jnp.minimum(1 - height, _MOST_CLIMB) / climb
-        step = jnp.minimum(longest, jnp.where(climb > 0, secant, jnp.inf))
+        longest = xp.maximum(old.step, growth * taken)
+        secant = taken * xp.minimum(1 - height, _MOST_CLIMB) / climb
+        step = xp.minimum(longest, xp.where(climb > 0, secant, xp.inf))
 
         is_long = 3 * taken >= distance
-        fades = (climb <= jnp.maximum(old.climb / 2, _LEVEL)) & (height + 3 * climb < 1)
-        is_level = jnp.where(is_long, fades & is_far, old.is_level)
-        climb = jnp.where(is_long, climb, old.climb)
-        return _Walk(refit.x, old.x, height, climb, step, is_level, jnp.bool(False), *old[-2:])
+        fades = (climb <= xp.maximum(old.climb / 2, _LEVEL)) & (height + 3 * climb < 1)
+        is_level = xp.where(is_long, fades & is_far, old.is_level)
+        climb = xp.where(is_long, climb, old.climb)
+        return _Walk(refit.x, old.x, height, climb, step, is_level, xp.bool(False), *old[-2:])
 
     def _cut(self, old: _Walk, refit: Refit, height: jax.Array) -> _Walk:
-        share = jnp.minimum(1 - old.height, _MOST_CLIMB) / (height - old.height)
-        share = jnp.where(old.was_cut, share * share, share)  # Regula falsi alone can creep.
-        share = jnp.where(refit.converged, jnp.maximum(share, _MOST_CUT), jnp.clip(share, 0.2, 0.5))
+        share = xp.minimum(1 - old.height, _MOST_CLIMB) / (height - old.height)
+        share = xp.where(old.was_cut, share * share, share)  # Regula falsi alone can creep.
+        share = xp.where(refit.converged, xp.maximum(share, _MOST_CUT), xp.clip(share, 0.2, 0.5))
         taken = self._position(refit.x) - self._position(old.x)
-        return old._replace(step=share * taken, was_cut=jnp.bool(True))
+        return old._replace(step=share * taken, was_cut=xp.bool(True))
 
     @property
     def _scale(self) -> jax.Array:
-        return jnp.maximum(jnp.abs(self._origin), self._width)
+        return xp.maximum(xp.abs(self._origin), self._width)
 
     def _verdict(self, old: _Walk, new: _Walk, refit: Refit, height: jax.Array) -> End:
         here, there = self._position(new.x), self._position(refit.x)
-        distance, confirms = here - self._origin, ~jnp.isnan(old.end.value)
-        tolerance = TOLERANCE + 2 * self._eps * jnp.abs(there) / (there - self._origin)
-        crosses = refit.converged & (jnp.abs(height - 1) < tolerance) & ~confirms
+        distance, confirms = here - self._origin, ~xp.isnan(old.end.value)
+        tolerance = TOLERANCE + 2 * self._eps * xp.abs(there) / (there - self._origin)
+        crosses = refit.converged & (xp.abs(height - 1) < tolerance) & ~confirms
         climb, taken = height - old.height, there - self._position(old.x)
-        correction = jnp.where(climb > 2 * jnp.abs(1 - height), (1 - height) / climb * taken, 0)
-        value = jnp.where(
-            crosses, self._sign * jnp.minimum(there + correction, self._limit), jnp.nan
-        )
+        correction = xp.where(climb > 2 * xp.abs(1 - height), (1 - height) / climb * taken, 0)
+        value = xp.where(crosses, self._sign * xp.minimum(there + correction, self._limit), xp.nan)
 
         # A profile that has never risen may be on a plateau, so it is followed much farther.
-        farthest = self._scale * jnp.where(new.height < 0.01, self._eps**-0.75, self._eps**-0.25)
-        shortest = jnp.maximum(
-            _SHORTEST * jnp.minimum(distance, jnp.abs(here)), self._eps * jnp.abs(here)
+        farthest = self._scale * xp.where(new.height < 0.01, self._eps**-0.75, self._eps**-0.25)
+        shortest = xp.maximum(
+            _SHORTEST * xp.minimum(distance, xp.abs(here)), self._eps * xp.abs(here)
         )
         halts = (~(new.step > shortest) | (old.refits + 1 >= _MOST_REFITS)) & ~crosses
         is_at_limit = (here >= self._limit) | (
@@ -194,7 +192,7 @@ def _ends(by_hessian: bool, functions: Functions, optimum: Optimum, goal: Any, e
 
         def one_walk(carry: tuple[End, _Outposts, jax.Array]) -> tuple[End, _Outposts, jax.Array]:
             ends, outposts, walks = carry
-            number = jnp.argmax(is_pending(ends))
+            number = xp.argmax(is_pending(ends))
             walker = _Walker(surface, root, goal, indices[number], signs[number])
 
             def turn(carry: tuple[_Walk, _Outposts]) -> tuple[_Walk, _Outposts]:
@@ -203,26 +201,28 @@ def _ends(by_hessian: bool, functions: Functions, optimum: Optimum, goal: Any, e
 
             first = walker.start(outposts.x[number], outposts.height[number]), outposts
             walk, outposts = control.while_loop(lambda carry: is_pending(carry[0].end), turn, first)
-            ends = jax.tree.map(lambda every, one: every.at[number].set(one), ends, walk.end)
+            ends = jax.tree.map(
+                lambda every, one: trees.with_entries(every, number, one), ends, walk.end
+            )
             is_passed = (ends.kind == EndKind.CROSSING.value) & (
                 outposts.positions() > signs * ends.value
             )
             return (
-                ends._replace(kind=jnp.where(is_passed, EndKind.PENDING.value, ends.kind)),
+                ends._replace(kind=xp.where(is_passed, EndKind.PENDING.value, ends.kind)),
                 outposts,
                 walks + 1,
             )
 
         def goes_on(carry: tuple[End, _Outposts, jax.Array]) -> jax.Array:
             ends, _, walks = carry
-            is_void = jnp.any(ends.kind == EndKind.LOWER_MINIMUM.value)
-            return jnp.any(is_pending(ends)) & ~is_void & (walks < _MOST_WALKS_PER_END * len(signs))
+            is_void = xp.any(ends.kind == EndKind.LOWER_MINIMUM.value)
+            return xp.any(is_pending(ends)) & ~is_void & (walks < _MOST_WALKS_PER_END * len(signs))
 
-        none = _Outposts(jnp.broadcast_to(surface.best, ends.x.shape), jnp.zeros_like(signs))
-        ends = control.while_loop(goes_on, one_walk, (ends, none, jnp.int32(0)))[0]
-        return ends._replace(kind=jnp.where(is_pending(ends), EndKind.LOST.value, ends.kind))
+        none = _Outposts(xp.broadcast_to(surface.best, ends.x.shape), xp.zeros_like(signs))
+        ends = control.while_loop(goes_on, one_walk, (ends, none, xp.int32(0)))[0]
+        return ends._replace(kind=xp.where(is_pending(ends), EndKind.LOST.value, ends.kind))
 
-    return control.when(jnp.any(is_pending(ends)), all_ends, ends)
+    return control.when(xp.any(is_pending(ends)), all_ends, ends)
 
 
 def walked_ends(

@@ -1,1 +1,0 @@
-"""`jit=False`: the same loop on NumPy, with only the user's functions compiled."""
