@@ -62,15 +62,25 @@ def _devices(request):
         yield
 
 
-@pytest.fixture
-def compiles():
-    """The names of the solvers compiled so far."""
+def _compiled(is_wanted):
     names = []
 
     def listen(event, duration, fun_name="", **_):
-        if event.endswith("backend_compile_duration") and fun_name[len("jit(") : -1] in SOLVERS:
+        if event.endswith("backend_compile_duration") and is_wanted(fun_name[len("jit(") : -1]):
             names.append(fun_name)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield names
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def compiles():
+    """The names of the solvers compiled so far."""
+    yield from _compiled(SOLVERS.__contains__)
+
+
+@pytest.fixture
+def all_compiles():
+    """The same for any program."""
+    yield from _compiled(lambda name: True)

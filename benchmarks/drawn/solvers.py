@@ -98,6 +98,12 @@ def by_jaxbox(name: str, **jit_options: Any) -> Solver:
     return functools.partial(_by_jaxbox, jax.jit(solve, **jit_options))
 
 
+def on_numpy(name: str) -> Solver:
+    return functools.partial(
+        _by_jaxbox, functools.partial(_CALLS[name], max_steps=_BUDGET, jit=False)
+    )
+
+
 _value_and_gradient = jax.jit(jax.value_and_grad(objective))
 
 

@@ -125,7 +125,7 @@ def compiled(
         return eagerly
     at_top, name = internals.is_at_top_level(), name_of(program)
     # A derivative of the solution takes one order more. The finish needs 2.
-    form = joined([form, functions.form(max(order + (not at_top), 2))])
+    form = joined([form, functions.form(order if is_small else max(order + (not at_top), 2))])
     leaves, structure = jax.tree.flatten(functions)
     runs_here = at_top or _runs_here.get()
     flat = lambda leaves, *rest: program(jax.tree.unflatten(structure, leaves), *rest)

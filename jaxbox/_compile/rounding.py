@@ -109,9 +109,7 @@ def _widened_input(jaxpr: Jaxpr, index: int) -> Jaxpr | None:
     swapped = lambda atoms: [new if atom is old else atom for atom in atoms]
     readers = [e for e in jaxpr.eqns if any(atom is old for atom in e.invars)]
     converts = primitives.convert_element_type_p
-    if not all(
-        e.primitive is converts and e.params["new_dtype"] == new.aval.dtype for e in readers
-    ):  # type: ignore[attr-defined]
+    if not all(e.primitive is converts and e.params["new_dtype"] == np.float64 for e in readers):
         return None
     equations = [e.replace(invars=swapped(e.invars)) for e in jaxpr.eqns]
     return internals.rebuilt(jaxpr, swapped(jaxpr.invars), equations, jaxpr.outvars)

@@ -40,7 +40,7 @@ class Staged:
 
 def _remembered(owner: Staged, name: str, find: Callable[[], Any]) -> Any:
     with arrays.off_numpy():
-        return cache.remembered(name, owner.form(2), find)
+        return cache.remembered(name, owner.form(1), find)
 
 
 def _widely(method: Callable[..., Any], users_x64: bool, owner: Staged, *inputs: Any) -> Any:
@@ -51,7 +51,9 @@ def _widely(method: Callable[..., Any], users_x64: bool, owner: Staged, *inputs:
     return widening.widened(traced)(*inputs)
 
 
-def _compiled(method: Callable[..., Any], owner: Staged, *examples: Any) -> Callable[..., Any]:
+def _compiled(
+    method: Callable[..., Any], order: int, owner: Staged, *examples: Any
+) -> Callable[..., Any]:
     is_wide, form = owner.is_wide, forms.Form((method, jax.enable_x64.value))
     program = functools.partial(_widely, method, jax.enable_x64.value) if is_wide else method
     owner = dataclasses.replace(owner, functions=owner.functions.on_device)
@@ -59,7 +61,9 @@ def _compiled(method: Callable[..., Any], owner: Staged, *examples: Any) -> Call
     is_cheap = None not in programs and sum(map(tracing.operations, programs)) <= _CHEAP
     options: Any = {"compiler_options": _UNOPTIMISED} if is_cheap else {}
     with modes.own_float64(is_wide):
-        call = cache.compiled(program, form, owner, *examples, is_small=True, **options)
+        call = cache.compiled(
+            program, form, owner, *examples, order=order, is_small=True, **options
+        )
 
     def on_numpy(*inputs: Any) -> Any:
         with modes.own_float64(is_wide), modes.checking_numbers():
@@ -68,7 +72,7 @@ def _compiled(method: Callable[..., Any], owner: Staged, *examples: Any) -> Call
     return on_numpy
 
 
-def by_jax(method: Function) -> Function:
+def by_jax(method: Function, order: int = 1) -> Function:
     """For a method of a `Staged` that calls the user's functions, or takes their derivatives."""
 
     def twin(owner: Staged, *inputs: Any) -> Any:
@@ -84,10 +88,15 @@ def by_jax(method: Function) -> Function:
         key = method, type(owner), owner.is_wide, structure, *map(np.shape, leaves)
         with arrays.off_numpy():
             if key not in functions.memo.programs:
-                functions.memo.programs[key] = _compiled(method, owner, *inputs)
+                functions.memo.programs[key] = _compiled(method, order, owner, *inputs)
             return functions.memo.programs[key](*inputs)
 
     return with_numpy_twin(twin)(method)
+
+
+def by_jax_twice(method: Function) -> Function:
+    """The same, for second derivatives."""
+    return by_jax(method, 2)
 
 
 @dataclasses.dataclass

@@ -171,7 +171,7 @@ _MAKERS = (
 )
 _NUMPY = vars(np) | {name: _scalars_kept(getattr(np, name)) for name in _MAKERS}
 # These skip a layer of Python, which takes longer than a small reduction.
-_REDUCTIONS = {"sum": np.add, "max": np.maximum, "min": np.minimum}
+_REDUCTIONS: dict[str, Any] = {"sum": np.add, "max": np.maximum, "min": np.minimum}
 _REDUCTIONS |= {"any": np.logical_or, "all": np.logical_and}
 _NUMPY |= {name: _reduction(ufunc) for name, ufunc in _REDUCTIONS.items()}
 _NUMPY |= {

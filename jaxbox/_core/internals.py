@@ -192,4 +192,4 @@ def is_staging() -> bool:
 
 def keeping_float64() -> contextlib.AbstractContextManager[Any]:
     """In this thread a traced float64 stays so, and promotes what it meets. No default changes."""
-    return jax._src.config.explicit_x64_dtypes("allow")  # type: ignore[arg-type]
+    return jax._src.config.explicit_x64_dtypes("allow")

@@ -209,7 +209,7 @@ def unzip(tuples: Tree, like: Tree) -> tuple[Tree, ...]:
 
 def _plainly_masked(condition: Any, tree: Tree) -> Tree:
     if isinstance(tree, np.ndarray | np.generic):
-        return xp.where(condition, tree, tree.dtype.type(0))
+        return np.where(condition, tree, tree.dtype.type(0))[()]
     return jax.tree.map(lambda leaf: _plainly_masked(condition, xp.asarray(leaf)), tree)
 
 

@@ -38,6 +38,7 @@ class _Caller:
             raise
 
     def _like(self, x: Tree, gradient: Any, name: str) -> Tree:
+        structure: Any
         likes, structure = jax.tree.flatten(x)
         try:
             leaves = list(map(np.array, structure.flatten_up_to(gradient)))

@@ -11,7 +11,7 @@ import optax
 
 from jaxbox._box import geometry
 from jaxbox._box.bounds import Box
-from jaxbox._compile.staging import Staged, by_jax
+from jaxbox._compile.staging import Staged, by_jax, by_jax_twice
 from jaxbox._core import arrays, trees, widening
 from jaxbox._core.arrays import with_numpy_twin, xp
 from jaxbox._core.packing import Layout, Packed, ravel
@@ -140,12 +140,12 @@ class Objective(Staged):
         """As `evaluate` finds it, which may succeed where `gradient` gives NaN."""
         return self.gradient(x, key)
 
-    @by_jax
+    @by_jax_twice
     def product(self, x: Packed, direction: Packed, key: Key) -> Packed:
         """The Hessian times the direction."""
         return hessian_product(lambda x: self.gradient(x, key)[1], x)(direction)
 
-    @by_jax
+    @by_jax_twice
     def hessian(self, x: Packed, key: Key) -> jax.Array:
         times = hessian_product(lambda x: self.gradient(widening.tied(x), key)[1], x)
         return jacobians.on_unit_vectors(lambda direction: ravel(times(direction)), x)

@@ -76,7 +76,7 @@ def oracle_of(objective: Any, x: Packed, box: Box, key: Key, wanted: Wanted) -> 
     gradient, jaxpr = tracing.closure_converted(plain.gradient, x)
     is_sound = wanted.insists or not (tracing.calls_out(jaxpr) or tracing.hides_curvature(jaxpr))
     curvature = _traced(plain.curvature if is_sound else None, *[x] * (2 - wanted.is_whole))
-    parts = gradient, curvature, _traced(plain.jacobian, x)
+    parts: Any = gradient, curvature, _traced(plain.jacobian, x)
     is_wide = all(widening.is_possible(traced.func.jaxpr) for traced in parts if traced)
     gradient, curvature, jacobian = (widening.widened(f) if f and is_wide else f for f in parts)
     return Oracle(gradient, curvature, jacobian), is_wide

@@ -1,12 +1,13 @@
 """An objective that is a loss on residuals."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
 
 from jaxbox._box.bounds import Box
-from jaxbox._compile.staging import by_jax
+from jaxbox._compile.staging import by_jax, by_jax_twice
 from jaxbox._core import tracing, trees, widening
 from jaxbox._core.arrays import with_numpy_twin, xp
 from jaxbox._core.packing import Layout, Packed, ravel, unravel
@@ -48,8 +49,11 @@ class SumOfSquares(Objective):
         residuals = cls(functions, layout, False, Modes(False, False, False), 0).residuals
 
         def found() -> tuple[Modes, int]:
-            modes = jacobians.modes_of(residuals, x)
-            if functions.programs == [None]:  # It may need numbers, and so refuse any trace.
+            (program,) = functions.programs
+            # The second derivative of a loop, as of an ODE's solver, compiles longer than it saves.
+            is_cheap = program is None or tracing.operations(program) < math.inf
+            modes = jacobians.modes_of(residuals, x, is_cheap)
+            if program is None:  # It may need numbers, and so refuse any trace.
                 return modes if modes.reverse else Modes(True, True, False), trees.size(
                     residuals(x)
                 )
@@ -148,7 +152,7 @@ class SumOfSquares(Objective):
     def bend(self, x: Packed, direction: Packed, size: jax.Array, caution: jax.Array) -> jax.Array:
         return self._bend(x, direction, size, caution) if self.modes.twice else 0 * ravel(x)
 
-    @by_jax
+    @by_jax_twice
     def _bend(self, x: Packed, direction: Packed, size: jax.Array, caution: jax.Array) -> jax.Array:
         if self.modes.reverse:
             values, pull = jax.vjp(self.residuals, x)

@@ -22,7 +22,7 @@ class Modes(NamedTuple):
     forward: bool
     reverse: bool
     twice: bool
-    """Whether forward mode can be nested."""
+    """Whether forward mode can be nested, if that was asked."""
 
 
 def second_derivative(function: Function, x: Tree, direction: Tree) -> Tree:
@@ -30,8 +30,8 @@ def second_derivative(function: Function, x: Tree, direction: Tree) -> Tree:
     return jax.jvp(slope, (x,), (direction,))[1]
 
 
-def modes_of(function: Function, x: Tree) -> Modes:
-    twice = can_trace(lambda x: second_derivative(function, x, x), x)
+def modes_of(function: Function, x: Tree, wants_twice: bool = False) -> Modes:
+    twice = wants_twice and can_trace(lambda x: second_derivative(function, x, x), x)
     forward = twice or can_trace(lambda x: jax.jvp(function, (x,), (x,)), x)
     return Modes(forward, can_trace(lambda x: pulled_back(function, x), x), twice)
 

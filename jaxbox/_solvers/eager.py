@@ -17,7 +17,7 @@ from jaxbox._core import arrays, internals, meshes, modes, tracing, trees
 from jaxbox._core.types import Tree
 from jaxbox._driver.functions import Functions
 
-_PRICE, _EQUATIONS = 1500, 200
+_PRICE, _EQUATIONS = 1000, 200
 """The work that pays for a solver's compile; and the user's equations that would double it."""
 _SET_UP, MOST_STEPS = 15, 2**30
 _VARIABLES, _ENTRIES = 500, 30_000
@@ -56,7 +56,7 @@ def account_of(
         return Account(price if size < _LARGE else 0, weight)
 
     with arrays.off_numpy():
-        return cache.remembered(f"account of {name}", joined([form, functions.form(2)]), opened)
+        return cache.remembered(f"account of {name}", joined([form, functions.form(0)]), opened)
 
 
 def is_possible(*inputs: Any) -> bool:

@@ -75,7 +75,7 @@ def _blank(problem: Problem, x0: Tree) -> Pause:
         else jnp.zeros_like(like)
     )
     made = lambda: jax.device_put(jax.tree.map(zeros, jax.eval_shape(find, options, x0)))
-    form = joined([problem.form, functions.form(2), Form((options.history, options.tol is None))])
+    form = joined([problem.form, functions.form(0), Form((options.history, options.tol is None))])
     return cache.remembered("blank", form, made) if trees.size(x0) <= _FEW else made()
 
 

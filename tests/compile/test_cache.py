@@ -28,9 +28,17 @@ def distance(x, target):
     return jnp.sum((x - target) ** 2)
 
 
-def solve(fun, method=jaxbox.astr1b, tol=1e-4, **options):
+def solve(fun, method=jaxbox.astr1b, tol=1e-4, jit=True, **options):
     """A `tol` spares the compile of the finish."""
-    return jaxbox.minimize(fun, X0, -9, 9, method=method, tol=tol, **options).x
+    return jaxbox.minimize(fun, X0, -9, 9, method=method, tol=tol, jit=jit, **options).x
+
+
+both_ways = pytest.mark.parametrize("jit", [True, False])
+
+
+def count_of_solves(names):
+    """A solve on NumPy compiles only the gradient."""
+    return names.count("jit(piece)") + names.count("jit(gradient)")
 
 
 class Model:
@@ -101,12 +109,13 @@ def changing_functions(patch):
 
 
 @pytest.mark.parametrize("name", changing_functions(pytest.MonkeyPatch()))
-def test_a_change_is_seen_without_compiling(name, monkeypatch, compiles):
+@both_ways
+def test_a_change_is_seen_without_compiling(name, jit, monkeypatch, all_compiles):
     fun, args, change = changing_functions(monkeypatch)[name]
     for target in (1.0, 3.0, -2.0):
         change(target)
-        assert_allclose(solve(fun, args=args), target, atol=1e-3)
-    assert len(compiles) <= 1
+        assert_allclose(solve(fun, args=args, jit=jit), target, atol=1e-3)
+    assert count_of_solves(all_compiles) <= 1
 
 
 def test_a_change_of_formula_is_seen():
@@ -130,7 +139,8 @@ def test_a_change_inside_a_loop_body_or_a_c_object_is_seen():
 
 @pytest.mark.parametrize("kind", ["jvp", "vjp"])
 @pytest.mark.long
-def test_a_change_that_only_a_derivative_rule_holds_is_seen(kind):
+@both_ways
+def test_a_change_that_only_a_derivative_rule_holds_is_seen(kind, jit):
     for t in (1.0, 2.0):
         if kind == "jvp":
             fun = jax.custom_jvp(lambda x: 0 * jnp.sum(x))
@@ -138,7 +148,7 @@ def test_a_change_that_only_a_derivative_rule_holds_is_seen(kind):
         else:
             fun = jax.custom_vjp(lambda x: 0 * jnp.sum(x))
             fun.defvjp(lambda x: (0 * jnp.sum(x), x), lambda x, bar, t=t: ((x - t) * bar,))
-        assert_allclose(solve(lambda x, fun=fun: fun(x)), t, atol=1e-3)
+        assert_allclose(solve(lambda x, fun=fun: fun(x), jit=jit), t, atol=1e-3)
 
 
 @pytest.mark.long
@@ -184,25 +194,28 @@ FRESH = {
 
 
 @pytest.mark.parametrize("name", FRESH)
-def test_a_loop_over_data_sets_compiles_once_and_frees_them(name, compiles):
+@both_ways
+def test_a_loop_over_data_sets_compiles_once_and_frees_them(name, jit, all_compiles):
     for t in (1.0, 2.0, 0.0, 3.0):
         data = jnp.full(2, t, jnp.float32)
-        assert_allclose(solve(FRESH[name](data)), t, atol=1e-3)
+        assert_allclose(solve(FRESH[name](data), jit=jit), t, atol=1e-3)
         reference = weakref.ref(data)
         del data
         gc.collect()
         assert reference() is None
-    assert len(compiles) <= 1
+    assert count_of_solves(all_compiles) <= 1
 
 
 def test_the_default_method_compiles_once_too(compiles):
     for t in (1.0, 2.0):
-        assert_allclose(jaxbox.minimize(FRESH["lambda"](jnp.full(2, t)), X0).x, t, atol=1e-3)
+        assert_allclose(
+            jaxbox.minimize(FRESH["lambda"](jnp.full(2, t)), X0, jit=True).x, t, atol=1e-3
+        )
     assert len(compiles) <= 1
 
 
 def test_neither_a_restart_nor_a_new_bound_compiles(compiles):
-    run = functools.partial(jaxbox.minimize, distance, args=(1.0,), method=jaxbox.astr1b)
+    run = functools.partial(jaxbox.minimize, distance, args=(1.0,), method=jaxbox.astr1b, jit=True)
     x = run(jnp.full(2, 3.0)).x  # A weakly typed start.
     for lower, upper in (None, None), (2, None), (None, 0.5), (-1.0, np.inf):
         assert_allclose(run(x, lower, upper).x, np.clip(np.ones(2), lower, upper), atol=1e-3)
@@ -212,7 +225,7 @@ def test_neither_a_restart_nor_a_new_bound_compiles(compiles):
 def test_multistart_and_given_gradients_compile_once(compiles):
     for t in (1.0, 2.0, 3.0):
         fun = FRESH["lambda"](jnp.full(2, t))
-        options = {"grad_fn": jax.grad(fun), "method": PLAIN}
+        options = {"grad_fn": jax.grad(fun), "method": PLAIN, "jit": True}
         best, _ = jaxbox.multistart(None, np.zeros((3, 2)), -9, 9, **options)
         assert_allclose(best.x, t, atol=1e-3)
     assert compiles == ["jit(one_round)"]
@@ -262,12 +275,13 @@ def with_rule(kind, data):
     "array_dtype", [pytest.param(np.float32, marks=pytest.mark.slow), np.float64]
 )
 @pytest.mark.long
-def test_a_rules_data_changed_in_place_is_seen(kind, array_dtype):
+@both_ways
+def test_a_rules_data_changed_in_place_is_seen(kind, array_dtype, jit):
     data = np.zeros(2, array_dtype)
     fun = with_rule(kind, data)
     for t in (1.0, 3.0, 1.0):
         data.fill(t)
-        assert_allclose(solve(fun, PLAIN), t, atol=1e-3)
+        assert_allclose(solve(fun, jit=jit), t, atol=1e-3)
 
 
 @pytest.mark.long
@@ -283,10 +297,11 @@ def test_a_rules_data_changed_in_place_is_seen_under_vmap():
 
 @pytest.mark.parametrize("kind", ["jvp", "vjp", "mean", "callback"])
 @pytest.mark.parametrize("library", [np, jnp])
-def test_the_data_of_a_rule_or_a_callback_is_freed(kind, library):
+@pytest.mark.parametrize(("jit", "tol"), [(True, 1e-4), (False, None)])
+def test_the_data_of_a_rule_or_a_callback_is_freed(kind, library, jit, tol):
     data = library.ones(2, "float32")
     reference = weakref.ref(data)
-    assert_allclose(solve(with_rule(kind, data), PLAIN, tol=None), 1, atol=1e-3)
+    assert_allclose(solve(with_rule(kind, data), tol=tol, jit=jit), 1, atol=1e-3)
     del data
     gc.collect()
     assert reference() is None
@@ -327,6 +342,24 @@ def test_a_callback_under_vmap_reuses_the_compile(compiles):
         lanes = jax.vmap(lambda t, o=options: jaxbox.minimize(distance, X0, args=(t,), **o))
         assert (lanes(jnp.arange(3.0)).num_steps + 1).sum() == len(seen)
     assert len(compiles) == 1
+
+
+@pytest.mark.long
+def test_the_data_of_a_rule_is_freed_from_a_compiled_finish():
+    data = np.ones(2, "float32")
+    reference = weakref.ref(data)
+    assert_allclose(solve(with_rule("jvp", data), PLAIN, tol=None), 1, atol=1e-3)
+    del data
+    gc.collect()
+    assert reference() is None
+
+
+def test_only_the_latest_solvers_are_kept(monkeypatch, compiles):
+    """Each holds memory maps, of which a process may have only so many."""
+    monkeypatch.setattr("jaxbox._compile.cache._MOST_SOLVERS", 1)
+    for power in (2, 4, 2):
+        solve(lambda x, power=power: jnp.sum(jnp.cosh(x) ** power), PLAIN)
+    assert len(compiles) == 3
 
 
 def test_an_update_outside_jit_compiles_only_at_first(caplog):

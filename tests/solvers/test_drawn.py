@@ -70,6 +70,19 @@ def test_the_hessian_is_whole_beyond_a_dozen_variables(shape):
     assert_truthful(outcomes("minimize", 20, np.float64, 20, **traits), 1)
 
 
+@pytest.mark.parametrize("name", ["minimize", slow("least_squares")])
+def test_numpy_and_the_compiled_loop_agree(name):
+    for number in range(25):
+        rng = np.random.default_rng([1, number])
+        shape = str(rng.choice(["regular", "valley", "redundant", "saddle"]))
+        traits = {"shape": shape, "start": "near", "family": "quartic"}
+        problem = problems.draw(rng, 5, np.float32, **traits)
+        ends = solver(name)(problem), solvers.on_numpy(name)(problem)
+        assert [judge.outcome_of(problem, end) for end in ends] == [judge.RIGHT] * 2, number
+        if shape == "regular":
+            np.testing.assert_allclose(*(end.x / problem.data.units for end in ends), 1e-6, 1e-5)
+
+
 @pytest.mark.slow
 def test_a_bound_through_a_saddle_does_not_hold_a_fit_there():
     traits = {"shape": "saddle", "start": "zero", "centre": "zero", "box": "degenerate"}

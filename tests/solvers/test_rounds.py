@@ -212,7 +212,7 @@ def test_only_feasible_minima_are_kept():
 
 @pytest.mark.slow
 def test_the_first_round_is_the_plain_multistart_and_more_rounds_compile_nothing(compiles):
-    solve = functools.partial(jaxbox.multistart, rastrigin, 8, np.full(6, -5), 5, key=KEY)
+    solve = functools.partial(jaxbox.multistart, rastrigin, 8, np.full(6, -5), 5, key=KEY, jit=True)
     values = [float(solve(rounds=rounds).best.value) for rounds in (1, 2)]
     before = len(compiles)
     values += [float(solve(rounds=rounds).best.value) for rounds in (3, 30)]

@@ -30,7 +30,9 @@ class Sqp(NamedTuple):
     def is_built_in(self) -> bool:
         return True
 
-    runs_on_numpy = is_built_in
+    @property
+    def runs_on_numpy(self) -> bool:
+        return True
 
     def form(self, box: SharedBox, x0: Tree) -> Form:
         return Form((Sqp, *self))

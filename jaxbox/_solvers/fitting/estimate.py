@@ -116,7 +116,8 @@ def linearised(function: Any, x: Tree) -> tuple[Any, jax.Array, Callable[[Any], 
             leaves.append(leaf.reshape(like.shape))
         return jax.tree.unflatten(structure, leaves)
 
-    return *_call_of(_with_slopes, function, x), restored
+    values, slopes = _call_of(_with_slopes, function, x)
+    return values, slopes, restored
 
 
 def _propagated(by_hessian: bool, functions: Functions, optimum: Optimum, slopes: Any) -> jax.Array:

@@ -130,7 +130,11 @@ def _call(jit: bool | None, program: Any, functions: Functions, data: Data, *inp
     """XLA's higher levels take a third longer to compile this, and make it no faster."""
     if not internals.is_at_top_level():
         functions, data, inputs = lax.stop_gradient((functions, data, inputs))
-    options = {"jit": jit, "compiles": 3, "compiler_options": {"xla_backend_optimization_level": 1}}
+    options: Any = {
+        "jit": jit,
+        "compiles": 3,
+        "compiler_options": {"xla_backend_optimization_level": 1},
+    }
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         return eager.call(program, Form(()), functions, inputs[0], data, *inputs, **options)
 
