@@ -15,7 +15,7 @@ if sys.argv[1:]:
 rosenbrock = lambda x: jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
 x0 = jnp.zeros(10)
 start = time.perf_counter()
-assert jaxbox.minimize(rosenbrock, x0, -2, 0.8).success
+assert jaxbox.minimize(rosenbrock, x0, -2, 0.8, jit=True).success
 print(time.perf_counter() - start)
 """
 

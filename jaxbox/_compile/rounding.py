@@ -16,6 +16,10 @@ from jaxbox._core.checks import is_foreign_array, warn
 # Rounding errors that are too large: beside the data's spread, and beside the steps of an axis.
 _SHARE_OF_SPREAD, _SHARE_OF_STEP, _HARMLESS = 1e-2, 0.1, 1e-4
 _MOST_SAMPLES = 4096
+_REMEDY = (
+    "Subtract an origin first, as in `times - times[0]`, or compute in float64, by "
+    '`jax.config.update("jax_enable_x64", True)`.'
+)
 
 
 class LostDigitsError(ValueError):
@@ -97,9 +101,23 @@ def warn_of_rounding(
         warn(
             f"{array.dtype} data from {np.nanmin(array):.12g} to {np.nanmax(array):.12g} lose "
             f"their spread when JAX rounds them to {jax.dtypes.canonicalize_dtype(array.dtype)}. "
-            "Subtract an origin first, as in `times - times[0]`, or compute in float64, by "
-            '`jax.config.update("jax_enable_x64", True)`.'
+            + _REMEDY
         )
+
+
+def refuse_to_round(data: list[Any], cause: str, remedy: str) -> None:
+    with modes.as_the_user_set():
+        for array in filter(_loses_its_spread, data):
+            raise LostDigitsError(
+                f"{cause}. They run from {np.nanmin(array):.12g} to {np.nanmax(array):.12g}, and "
+                f"float32 would round away their spread. {remedy}"
+            )
+
+
+def check_narrow_fit(name: str, data: Any) -> None:
+    """For a fit that falls back on float32."""
+    cause = f"`{name}` cannot run in float64, as a callback cannot, but some data need that"
+    refuse_to_round(jax.tree.leaves(data), cause, _REMEDY)
 
 
 def _widened_input(jaxpr: Jaxpr, index: int) -> Jaxpr | None:
@@ -140,11 +158,6 @@ def restored(
         else:
             low, high = constant.min(), constant.max()
             suspects = [a for a in sources if narrow(a.min()) <= low <= high <= narrow(a.max())]
-        with modes.as_the_user_set():
-            for array in filter(_loses_its_spread, suspects):
-                raise LostDigitsError(
-                    f"`{name}` takes numbers from an array of {np.nanmin(array):.12g} to "
-                    f"{np.nanmax(array):.12g}, and JAX would round away their spread. Pass the "
-                    "array in `xdata` or `args`, or a single number as `float(times[0])`."
-                )
+        remedy = "Pass the array in `xdata` or `args`, or a single number as `float(times[0])`."
+        refuse_to_round(suspects, f"`{name}` closes over NumPy data", remedy)
     return jaxpr, constants

@@ -187,9 +187,15 @@ class Objective(Staged):
         if self._is_differentiable():
             return value_fn, grad_fn
 
-        with_gradient = jax.custom_jvp(value_fn)
-        with_gradient.defjvps(lambda tangent, _, x: directional(gradient(x), layout.pack(tangent)))
-        return lambda params: with_gradient(params), grad_fn
+        def with_slope(inputs: tuple[Tree], tangents: tuple[Tree]) -> tuple[jax.Array, jax.Array]:
+            return value_fn(*inputs), directional(gradient(*inputs), layout.pack(*tangents))
+
+        def with_gradient(params: Tree) -> jax.Array:
+            differentiable = jax.custom_jvp(value_fn)
+            differentiable.defjvp(with_slope)
+            return differentiable(params)
+
+        return with_gradient, grad_fn
 
     @with_numpy_twin(lambda self: False)
     def _is_differentiable(self) -> bool:

@@ -91,3 +91,12 @@ def test_a_named_origin_keeps_its_digits(wrap):
 def test_digits_that_cannot_be_kept_are_an_error(model):
     with pytest.raises(ValueError, match="round away their spread"):
         jaxbox.curve_fit(model, TIMES, Y, [1, 1])
+
+
+@pytest.mark.filterwarnings("ignore:float64 data from")
+def test_data_that_need_float64_are_not_fitted_without_it():
+    outside = lambda t: jax.pure_callback(lambda t: t - t[0], t, t)
+    with pytest.raises(ValueError, match="cannot run in float64"):
+        jaxbox.curve_fit(lambda t, a, b: a * outside(t) + b, TIMES, Y, [1, 1])
+    with pytest.raises(ValueError, match="cannot run in float64"):
+        jaxbox.likelihood_fit(lambda p, t: jnp.sum((outside(t) - p) ** 2), 1.0, args=(TIMES,))

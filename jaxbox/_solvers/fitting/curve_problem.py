@@ -9,6 +9,7 @@ import numpy as np
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxbox._box.bounds import Box, resolve
+from jaxbox._compile import rounding
 from jaxbox._core import checks, internals, modes, tracing
 from jaxbox._core.types import Tree
 from jaxbox._driver.functions import Functions
@@ -150,11 +151,15 @@ def posed(request: Request) -> CurveProblem:
         )
     y = y if y.ndim else y.reshape(1)
     is_counts = isinstance(y, np.ndarray) and y.dtype.kind in "iub"
-    if internals.is_at_top_level() and (is_counts or columns.needs_float64((x, y))):
+    wants_float64 = internals.is_at_top_level() and (is_counts or columns.needs_float64((x, y)))
+    if wants_float64:
         try:
             with modes.own_float64():
                 return _in_precision(request, x, y, True)
         except columns.Refusal:
             pass  # The model may hold a callback, or float32 arrays that it cannot widen.
     with columns.raising_the_cause():
-        return _in_precision(request, x, y, False)
+        problem = _in_precision(request, x, y, False)
+    if wants_float64:
+        rounding.check_narrow_fit("model", (x, y))
+    return problem

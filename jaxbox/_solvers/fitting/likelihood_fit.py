@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxbox._box.bounds import SharedBox, resolve
 from jaxbox._compile.forms import Form
+from jaxbox._compile import rounding
 from jaxbox._core import internals, modes, trees
 from jaxbox._core.arrays import xp
 from jaxbox._core.types import Bound, Params, Tree
@@ -162,6 +163,8 @@ def likelihood_fit(
     _check_signature(nll, options["args"])
     with columns.raising_the_cause():
         problem, given, functions, start, is_wide = _in_first_form(nll, p0, lower, upper, options)
+    if _wants_float64(p0, options["args"]) and not is_wide:
+        rounding.check_narrow_fit("nll", options["args"])
     with modes.own_float64(is_wide):
         information.check_size(0, trees.size(start))
         result = pieces.solve(problem, start)
