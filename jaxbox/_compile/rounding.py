@@ -59,17 +59,19 @@ def _is_coarse(constant: Any) -> bool:
     return _HARMLESS * (high - low) < float(np.finfo(np.float32).eps) * abs(high)
 
 
-def _named_in(function: Any) -> list[Any]:
-    """The objects that `function` names directly, which is enough for a warning."""
+def _named_in(function: Any, depth: int = 3) -> list[Any]:
+    """The objects that `function` names, and those that the Python functions among them do."""
     function = inspect.unwrap(function)
-    if isinstance(function, functools.partial):
-        return [*_named_in(function.func), *function.args, *function.keywords.values()]
     found = [getattr(function, "__self__", function)]
-    if inspect.isfunction(function) or inspect.ismethod(function):
+    if isinstance(function, functools.partial):
+        found = [function.func, *function.args, *function.keywords.values()]
+    elif inspect.isfunction(function) or inspect.ismethod(function):
         with contextlib.suppress(ValueError):  # A variable that is not assigned yet.
             variables = inspect.getclosurevars(function)
             found += [*variables.nonlocals.values(), *variables.globals.values()]
-    return found
+    is_code = lambda item: isinstance(item, functools.partial) or inspect.isroutine(item)
+    callees = [item for item in found if item is not function and is_code(item) and depth > 1]
+    return found + [item for callee in callees for item in _named_in(callee, depth - 1)]
 
 
 def _arrays_in(objects: list[Any]) -> Iterator[np.ndarray]:
@@ -139,7 +141,11 @@ def restored(
 ) -> tuple[Jaxpr, list[Any]]:
     """For a fit in float64: the program, with all the digits of the data that `function` names."""
     narrow = lambda array: array.astype(np.int32 if array.dtype.kind == "i" else np.float32)
-    named = _arrays_in([*_named_in(function), *jax.tree.leaves(args)])
+    # A curve's model is among the `args` of jaxbox's own function.
+    roots = [function, *filter(callable, jax.tree.leaves(args))]
+    named = _arrays_in(
+        [*(item for root in roots for item in _named_in(root)), *jax.tree.leaves(args)]
+    )
     sources = [a for a in named if a.dtype in (float, np.int64) and a.size]
     constants = list(constants)
     for index, constant in enumerate(constants):
@@ -157,7 +163,9 @@ def restored(
             suspects = [] if source is None else [source]
         else:
             low, high = constant.min(), constant.max()
-            suspects = [a for a in sources if narrow(a.min()) <= low <= high <= narrow(a.max())]
+            suspects = [
+                a for a in sources if np.float32(a.min()) <= low <= high <= np.float32(a.max())
+            ]
         remedy = "Pass the array in `xdata` or `args`, or a single number as `float(times[0])`."
         refuse_to_round(suspects, f"`{name}` closes over NumPy data", remedy)
     return jaxpr, constants

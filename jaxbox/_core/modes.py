@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -55,7 +56,9 @@ def as_the_user_set() -> Iterator[None]:
         if not is_float64_ours():
             yield
             return
-        with _with_x64(False), keeping_float64():
+        with _with_x64(False), keeping_float64(), warnings.catch_warnings():
+            # The user's `jnp.zeros(n).at[i].set(p)` is sound, and the finish widens it again.
+            warnings.filterwarnings("ignore", "scatter inputs have incompatible types")
             yield
 
 

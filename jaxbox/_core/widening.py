@@ -143,6 +143,12 @@ def is_possible(jaxpr: Jaxpr) -> bool:
     return is_able and all(is_known(e) and not internals.calls_out(e) for e in equations(jaxpr))
 
 
+def has_narrow(jaxpr: Jaxpr) -> bool:
+    """Whether anything is computed in less than float64."""
+    dtypes = {getattr(v.aval, "dtype", None) for e in equations(jaxpr) for v in e.outvars}
+    return any(dtype is not None and _wide(dtype) != dtype for dtype in dtypes)
+
+
 def tied(x: Tree) -> Tree:
     """`x`, but with derivatives that depend on it, and so are widened even if they are constant."""
     return trees.finite_part(x)

@@ -55,14 +55,17 @@ def _untraced(objective: Any, box: Box, key: Key, wanted: Wanted) -> Oracle:
 def _oracle_on_numpy(objective: Any, x: Packed, box: Box, key: Key, wanted: Wanted) -> Any:
     """The objective's own methods, each of which is compiled when it is first called."""
 
-    def abilities() -> tuple[bool, bool]:
+    def abilities() -> tuple[bool, bool, bool]:
         oracle, is_wide = oracle_of(objective, x, box, key, wanted._replace(jacobian=False))
-        return oracle.curvature is not None, is_wide
+        has_narrow = any(map(widening.has_narrow, objective.functions.programs))
+        return oracle.curvature is not None, is_wide, has_narrow or objective.layout.dtype != float
 
     if None in objective.functions.programs:
         return _untraced(objective, box, key, wanted._replace(curvature=False)), False
-    has_curvature, is_wide = objective.known(repr(wanted._replace(jacobian=False)), abilities)
-    objective = dataclasses.replace(objective, is_wide=is_wide and objective.layout.dtype != float)
+    has_curvature, is_wide, is_narrow = objective.known(
+        repr(wanted._replace(jacobian=False)), abilities
+    )
+    objective = dataclasses.replace(objective, is_wide=is_wide and is_narrow)
     return _untraced(objective, box, key, wanted._replace(curvature=has_curvature)), is_wide
 
 

@@ -237,6 +237,9 @@ def examined(course: Course, terrain: Terrain, leeway: Leeway) -> tuple[Course, 
     is_unused = ~walk.has_effect & (course.longest == 0) & (spot.gradient == 0)
     is_lost = idle & ~is_unused & ~(walk.pushed[0] & walk.pushed[1] & walk.is_confined)
     is_lost &= ~(walk.pushed[0] & walk.pushed[1] & (spot.x != 0))
+    # A slope that has underflowed is not zero.
+    is_tiny = variations < xp.finfo(level.dtype).tiny / terrain.eps
+    is_lost |= is_tiny & (roots > 0) & (spot.gradient == 0) & (spot.value != 0)
     is_barred = (walk.spot.x != spot.x) & ~leeway.may_move & walk.is_lower
     walk = walk._replace(is_lower=walk.is_lower & ~is_barred.any())
     is_barred |= ~leeway.may_move & (abs(step) > ROUNDINGS * terrain.users_eps * lengths)
@@ -254,7 +257,7 @@ def examined(course: Course, terrain: Terrain, leeway: Leeway) -> tuple[Course, 
         Kind.STUCK,
         (walk.is_lower | (can_do_better & weakness.is_known), Kind.UNFINISHED),
         (is_settled & ~doubted.any(), Kind.MINIMUM),
-        (~is_small & course.met_jump, Kind.KINK),
+        (~is_small & course.met_jump & ~weakness.variables.any(), Kind.KINK),
         (~is_small & course.met_non_finite, Kind.UNDEFINED),
         (is_small | is_settled, Kind.FLAT),
         (is_weak | probes.unsettled.any(), Kind.UNSETTLED),

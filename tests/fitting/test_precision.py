@@ -14,6 +14,7 @@ import jaxbox
 X = np.linspace(1, 5, 30)
 Y = 2 * X + 1 + 0.1 * np.random.default_rng(0).standard_normal(30)
 TIMES = 1.7e9 + 0.37 + X
+NANOSECONDS = (TIMES * 1e9).astype(np.int64)
 
 
 def test_the_model_gets_float64_under_the_users_setting():
@@ -28,6 +29,14 @@ def test_the_model_gets_float64_under_the_users_setting():
     fit.intervals(), fit.band(X)
     assert seen == {False, (False, "float64", "float64", "float32")}
     assert_allclose(fit.x, np.polyfit(X, Y, 1) * [10, 1], rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "narrowed", [lambda a: jnp.zeros(2).at[0].set(a)[0], lambda a: jnp.asarray(a, float)]
+)
+def test_a_model_that_narrows_its_parameters_is_finished_in_float64(narrowed):
+    fit = jaxbox.curve_fit(lambda x, a, b: narrowed(a) * x + narrowed(b), X, Y, [1, 1])
+    assert_allclose(fit.x, np.polyfit(X, Y, 1), rtol=1e-10)
 
 
 @pytest.mark.parametrize("draw", [jax.random.normal, jax.random.uniform, jax.random.bernoulli])
@@ -65,7 +74,7 @@ def test_other_code_may_share_the_models_arrays(runs_first):
     assert len(products) > 1
 
 
-@pytest.mark.parametrize("times", [TIMES, (TIMES * 1e9).astype(np.int64)])
+@pytest.mark.parametrize("times", [TIMES, TIMES.astype(np.int64), NANOSECONDS])
 def test_named_data_keep_their_digits(times):
     nll = lambda p: jnp.sum((times - p) ** 2) / 2
     mean = jaxbox.likelihood_fit(nll, float(times[0])).x

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbox._box.bounds import SharedBox, resolve
-from jaxbox._compile.forms import Form
 from jaxbox._compile import rounding
+from jaxbox._compile.forms import Form
 from jaxbox._core import internals, modes, trees
 from jaxbox._core.arrays import xp
 from jaxbox._core.types import Bound, Params, Tree

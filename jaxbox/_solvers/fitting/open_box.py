@@ -18,10 +18,10 @@ def _just_inside(x: jax.Array, low: Any, high: Any, start: Any) -> jax.Array:
     """It has no `stop_gradient`, past which the finish would not trust a second derivative."""
     low, high, start = (jnp.asarray(a, x.dtype) for a in (low, high, start))
     point = jnp.where(x == low, low, jnp.where(x == high, high, 0))
-    info = jnp.finfo(x.dtype)
+    eps, tiny = float(jnp.finfo(x.dtype).eps), float(jnp.finfo(x.dtype).tiny)
     # Nothing beside the start, yet its square does not underflow.
-    least = jnp.minimum(jnp.where(start == 0, 1, abs(start)) * info.eps**2, info.tiny ** (1 / 3))
-    shift = jnp.minimum(jnp.maximum(abs(point) * info.eps, least), (high - low) / 2)
+    least = jnp.minimum(jnp.where(start == 0, 1, abs(start)) * eps**2, tiny ** (1 / 3))
+    shift = jnp.minimum(jnp.maximum(abs(point) * eps, least), (high - low) / 2)
     return x + jnp.where(x == low, shift, jnp.where(x == high, -shift, 0))
 
 
@@ -30,6 +30,10 @@ class FromInside:
 
     def __init__(self, function: Callable[..., Any], box: Box, start: Tree) -> None:
         self.function, self._box, self._start = function, box, start
+
+    @property
+    def __wrapped__(self) -> Callable[..., Any]:
+        return self.function
 
     def __call__(self, x: Tree, *args: Any) -> Any:
         return self.function(jax.tree.map(_just_inside, x, *self._box, self._start), *args)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbox._box.bounds import Box
+from jaxbox._box.bounds import Box, SharedBox
 from jaxbox._core import arrays, trees
 from jaxbox._core.arrays import lax, xp
 from jaxbox._core.types import Key, Tree
@@ -121,10 +121,10 @@ def stacked(results: list[Result]) -> Result:
     return jax.tree.map(lambda *rows: np.stack(rows), *results)
 
 
-def spread_in(starts: Tree, box: Box) -> Tree:
+def spread_in(starts: Tree, box: SharedBox) -> Tree:
     with arrays.on_numpy():
         starts, box = arrays.to_numpy((starts, box))
-        return spread_of(starts, jax.tree.map(operator.itemgetter(0), starts), box)
+        return spread_of(starts, jax.tree.map(operator.itemgetter(0), starts), box.open())
 
 
 def one_round_on_numpy(problem: Problem, starts: Tree) -> MultistartResult:
@@ -134,4 +134,4 @@ def one_round_on_numpy(problem: Problem, starts: Tree) -> MultistartResult:
     every = stacked(results)
     with arrays.on_numpy():
         best = results[lowest_lane(every, problem.functions.fun is not None)]
-    return MultistartResult(best, every, spread_in(starts, problem.options.box.open()))
+    return MultistartResult(best, every, spread_in(starts, problem.options.box))

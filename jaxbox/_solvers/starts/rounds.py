@@ -173,7 +173,7 @@ def several_rounds_on_numpy(
 ) -> MultistartResult:
     """The solves are, while the choice of the next starts is compiled."""
     box, count, like = problem.options.box.open(), len(jax.tree.leaves(starts)[0]), _rows(starts, 0)
-    spread = batch.spread_in(starts, box)
+    spread = batch.spread_in(starts, problem.options.box)
     space, memory, kept = _compiled(_search_space)(starts, spread, box), None, list[Any]()
     with shown(problem.options.progress, count * rounds, *_BAR) as report:
         for done in range(rounds):
