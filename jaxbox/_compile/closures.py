@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxbox._compile import mistakes, program, rounding
+from jaxbox._compile import digits, mistakes, program, rounding
 from jaxbox._core import arrays, meshes, modes
-from jaxbox._core.checks import is_foreign_array
+from jaxbox._core.checks import is_foreign_array, warn
 
 
 def _is_data(leaf: Any) -> bool:
@@ -69,11 +69,10 @@ def _converted(
         return call(function, jax.tree.unflatten(structure, merged), *inputs)
 
     with meshes.context_of((data, inputs)):
-        traced, constants = program.trace(of_data, [function, *rest], data, *inputs)
-    if modes.is_float64_ours():
-        traced.jaxpr, constants = rounding.restored(name, function, rest, traced.jaxpr, constants)
-    else:
-        rounding.warn_of_rounding(function, args, data, constants)
+        trace = functools.partial(digits.traced, name) if modes.is_float64_ours() else program.trace
+        traced, constants = trace(of_data, [function, *rest], data, *inputs)
+    for complaint in rounding.spoilt(function, args, data, constants):
+        warn(complaint)
     return jax.tree_util.Partial(traced, [*constants, *data])
 
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
+from jaxbox._compile import copies
 from jaxbox._core import checks, internals
 
 
@@ -164,7 +165,8 @@ def _derivative(jaxpr: Jaxpr, moving: list[bool]) -> Any:
 
     for mode in (reverse, lambda function, x: jax.jvp(function, (x,), (x,))):
         try:
-            return jax.make_jaxpr(functools.partial(by, mode))(*(v.aval for v in jaxpr.invars))
+            inputs = (variable.aval for variable in jaxpr.invars)
+            return copies.make_jaxpr(functools.partial(by, mode), *inputs)[0]
         except Exception:  # Each library refuses in its own way, and the solver will say so.
             continue
     return None

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, primitives
 
-from jaxbox._compile import forms
+from jaxbox._compile import copies, forms
 from jaxbox._compile.forms import Form
-from jaxbox._core import internals, meshes, modes
+from jaxbox._core import internals, meshes
 from jaxbox._core.tracing import Replay
 
 # With more literals than this, equal ones share an argument.
@@ -106,8 +106,8 @@ def _lifted(closed: Any) -> tuple[Jaxpr, list[Any]]:
     outputs = lifter.copy(closed, source.invars)
     inputs = [*lifter.constants, *source.invars]
     # JAX reuses its conversion of a NumPy array for as long as that lives, changed or not.
-    copies = [np.array(c) if isinstance(c, np.ndarray) else c for c in lifter.constants.values()]
-    return internals.rebuilt(source, inputs, lifter.equations, outputs), copies
+    values = [np.array(c) if isinstance(c, np.ndarray) else c for c in lifter.constants.values()]
+    return internals.rebuilt(source, inputs, lifter.equations, outputs), values
 
 
 class Program(Replay):
@@ -135,9 +135,7 @@ def trace(
     function: Callable[..., Any], sources: list[Any], *examples: Any
 ) -> tuple[Program, list[Any]]:
     """The program and its constants. `sources` are the user's objects that `function` uses."""
-    types = jax.tree.map(jax.typeof, examples) if modes.is_float64_ours() else examples
-    with modes.as_the_user_set():
-        closed, output = jax.make_jaxpr(function, return_shape=True)(*types)
+    closed, output = copies.make_jaxpr(function, *examples)
     if any(isinstance(v.aval, jax.ref.AbstractRef) for v in internals.opened(closed)[0].constvars):
         raise TypeError(_USES_A_REF)
     jaxpr, constants = _lifted(closed)

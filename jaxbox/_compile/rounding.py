@@ -8,18 +8,13 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, Var, primitives
 
-from jaxbox._core import internals, modes
-from jaxbox._core.checks import is_foreign_array, warn
+from jaxbox._core import modes
+from jaxbox._core.checks import is_foreign_array
 
 # Rounding errors that are too large: beside the data's spread, and beside the steps of an axis.
 _SHARE_OF_SPREAD, _SHARE_OF_STEP, _HARMLESS = 1e-2, 0.1, 1e-4
 _MOST_SAMPLES = 4096
-_REMEDY = (
-    "Subtract an origin first, as in `times - times[0]`, or compute in float64, by "
-    '`jax.config.update("jax_enable_x64", True)`.'
-)
 
 
 class LostDigitsError(ValueError):
@@ -83,89 +78,39 @@ def _arrays_in(objects: list[Any]) -> Iterator[np.ndarray]:
                 yield from (array := np.asarray(entry), *(array.T if array.ndim == 2 else ()))
 
 
-def warn_of_rounding(
-    function: Callable[..., Any], args: tuple[Any, ...], data: list[Any], constants: list[Any]
-) -> None:
-    """Warns if float32 merges the data. JAX has rounded `constants` already, but not `data`."""
+def arrays_named_by(function: Callable[..., Any], args: Any) -> Iterator[np.ndarray]:
+    """A curve's model is among the `args` of jaxbox's own function, so those are searched too."""
+    leaves = jax.tree.leaves(args)
+    roots = [function, *filter(callable, leaves)]
+    return _arrays_in([*(item for root in roots for item in _named_in(root)), *leaves])
+
+
+def is_copy(constant: np.ndarray, array: np.ndarray) -> bool:
+    """Whether JAX has made the `constant` by rounding the array."""
+    if not (array.dtype == float and array.size == constant.size):
+        return False
+    with np.errstate(all="ignore"):
+        return np.array_equal(array.ravel().astype("f"), constant.ravel(), equal_nan=True)
+
+
+def spoilt(
+    function: Callable[..., Any], args: Any, data: list[Any], constants: list[Any]
+) -> Iterator[str]:
+    """A complaint for any data that float32 merges. JAX has rounded `constants`, but not `data`."""
     if coarse := list(filter(_is_coarse, constants)):
-        with np.errstate(all="ignore"):
-            is_source = lambda array: (
-                array.dtype == float
-                and any(
-                    array.size == c.size
-                    and np.array_equal(array.ravel().astype("f"), c.ravel(), True)
-                    for c in coarse
-                )
-            )
-            sources = _arrays_in([*_named_in(function), *jax.tree.leaves(args)])
-            data = [*data, *filter(is_source, sources)]
+        named = arrays_named_by(function, args)
+        data = [*data, *(array for array in named if any(is_copy(c, array) for c in coarse))]
     for array in filter(_loses_its_spread, data):
-        warn(
+        yield (
             f"{array.dtype} data from {np.nanmin(array):.12g} to {np.nanmax(array):.12g} lose "
             f"their spread when JAX rounds them to {jax.dtypes.canonicalize_dtype(array.dtype)}. "
-            + _REMEDY
+            "Subtract an origin first, as in `times - times[0]`, or compute in float64, by "
+            '`jax.config.update("jax_enable_x64", True)`.'
         )
 
 
-def refuse_to_round(data: list[Any], cause: str, remedy: str) -> None:
+def refuse_to_round(name: str, function: Any, args: Any, data: Any, constants: Any = ()) -> None:
+    """For a fit that was to be in float64."""
     with modes.as_the_user_set():
-        for array in filter(_loses_its_spread, data):
-            raise LostDigitsError(
-                f"{cause}. They run from {np.nanmin(array):.12g} to {np.nanmax(array):.12g}, and "
-                f"float32 would round away their spread. {remedy}"
-            )
-
-
-def check_narrow_fit(name: str, data: Any) -> None:
-    """For a fit that falls back on float32."""
-    cause = f"`{name}` cannot run in float64, as a callback cannot, but some data need that"
-    refuse_to_round(jax.tree.leaves(data), cause, _REMEDY)
-
-
-def _widened_input(jaxpr: Jaxpr, index: int) -> Jaxpr | None:
-    """With that input in float64, if the program only ever converts it to that."""
-    old = jaxpr.invars[index]
-    new = Var(old.aval.update(dtype=np.dtype(float)))
-    swapped = lambda atoms: [new if atom is old else atom for atom in atoms]
-    readers = [e for e in jaxpr.eqns if any(atom is old for atom in e.invars)]
-    converts = primitives.convert_element_type_p
-    if not all(e.primitive is converts and e.params["new_dtype"] == np.float64 for e in readers):
-        return None
-    equations = [e.replace(invars=swapped(e.invars)) for e in jaxpr.eqns]
-    return internals.rebuilt(jaxpr, swapped(jaxpr.invars), equations, jaxpr.outvars)
-
-
-@np.errstate(all="ignore")
-def restored(
-    name: str, function: Callable[..., Any], args: Any, jaxpr: Jaxpr, constants: list[Any]
-) -> tuple[Jaxpr, list[Any]]:
-    """For a fit in float64: the program, with all the digits of the data that `function` names."""
-    narrow = lambda array: array.astype(np.int32 if array.dtype.kind == "i" else np.float32)
-    # A curve's model is among the `args` of jaxbox's own function.
-    roots = [function, *filter(callable, jax.tree.leaves(args))]
-    named = _arrays_in(
-        [*(item for root in roots for item in _named_in(root)), *jax.tree.leaves(args)]
-    )
-    sources = [a for a in named if a.dtype in (float, np.int64) and a.size]
-    constants = list(constants)
-    for index, constant in enumerate(constants):
-        if not (isinstance(constant, np.ndarray) and constant.dtype.kind in "fi" and constant.size):
-            continue
-        is_copy = lambda a, c=constant: np.array_equal(narrow(a).ravel(), c.ravel(), True)
-        source = next((a for a in sources if a.size == constant.size and is_copy(a)), None)
-        if source is not None:
-            if np.array_equal(source.ravel(), constant.ravel(), True):
-                continue
-            if wide := jaxpr if constant.dtype == float else _widened_input(jaxpr, index):
-                jaxpr, constants[index] = wide, source.astype(float).reshape(constant.shape)
-                continue
-        if constant.dtype.kind == "i" or not np.array_equal(narrow(constant), constant):
-            suspects = [] if source is None else [source]
-        else:
-            low, high = constant.min(), constant.max()
-            suspects = [
-                a for a in sources if np.float32(a.min()) <= low <= high <= np.float32(a.max())
-            ]
-        remedy = "Pass the array in `xdata` or `args`, or a single number as `float(times[0])`."
-        refuse_to_round(suspects, f"`{name}` closes over NumPy data", remedy)
-    return jaxpr, constants
+        for complaint in spoilt(function, args, jax.tree.leaves(data), constants):
+            raise LostDigitsError(f"`{name}` cannot run wholly in float64, so its {complaint}")

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import inspect
 import sys
+import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -193,3 +194,20 @@ def is_staging() -> bool:
 def keeping_float64() -> contextlib.AbstractContextManager[Any]:
     """In this thread a traced float64 stays so, and promotes what it meets. No default changes."""
     return jax._src.config.explicit_x64_dtypes("allow")
+
+
+def is_cached_copy(value: Any) -> bool:
+    """Whether JAX made it from a NumPy array, and will reuse it for that array while it lives."""
+    return type(value).__name__ == "TypedNdArray" and weakref.getweakrefcount(value) > 0
+
+
+def is_rounded_copy(copy: Any) -> bool:
+    """Whether a cached copy was cut to 32 bits. Any other is a view of the array that JAX saw."""
+    return copy.real.itemsize == 4 and weakref.getweakrefcount(copy.base) == 0
+
+
+def forget_copy(copy: Any) -> None:
+    """Tells JAX's cache what the death of the copy would tell it."""
+    for reference in weakref.getweakrefs(copy):
+        if reference.__callback__ is not None:
+            reference.__callback__(reference)

@@ -57,7 +57,7 @@ def as_the_user_set() -> Iterator[None]:
             yield
             return
         with _with_x64(False), keeping_float64(), warnings.catch_warnings():
-            # The user's `jnp.zeros(n).at[i].set(p)` is sound, and the finish widens it again.
+            # `jnp.zeros(n).at[i].set(p)` is sound code, whose rounding `digits.py` sees.
             warnings.filterwarnings("ignore", "scatter inputs have incompatible types")
             yield
 

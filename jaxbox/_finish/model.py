@@ -61,6 +61,9 @@ class LocalModel(Protocol):
         """About √Hᵢᵢ. It is 0 for a variable without curvature."""
 
     @property
+    def has_exact_roots(self) -> bool: ...
+
+    @property
     def cost(self) -> jax.Array:
         """The gradients and Hessian products taken so far."""
 

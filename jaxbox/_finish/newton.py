@@ -272,7 +272,9 @@ def turn(old: Course, terrain: Terrain, leeway: Leeway, share_of_rounding: Any) 
     holds = (xp.abs(new.slope(step)) <= _SUFFICIENT * promise) | is_exact | is_noise
     holds &= ~((ratios > _CUT) & ~exact & (abs(step) > SHORT * course.widths)).any()
     holds &= length <= _LONG  # It may have reached a plateau, where the slope is gone too.
-    holds &= course.model.holds_at(spot, new, terrain, course.extents)
+    # After the first step, one that is short and all rounding has not left any valley's floor.
+    is_jitter = is_noise & (length <= ROUGH) & (course.turns > 1) & (course.free == old.free).all()
+    holds &= course.model.holds_at(spot, new, terrain, course.extents) | is_jitter
     # A rough gradient contradicts any Hessian, over a step far too short to have changed that.
     keeps_bounds = (free_at(new, terrain, course.model.roots) == course.free).all()
     is_rough = course.is_fine & (idle > 0) & keeps_bounds & (course.model.least_curvature > SHORT)

@@ -60,6 +60,10 @@ class HessianProducts(NamedTuple):
         zeros, limit = 0 * x, xp.clip(budget, _LEAST_ITERATIONS, most).astype(xp.int32)
         return HessianProducts(zeros, zeros.sum() + 1, zeros, zeros.sum() + 1, limit, xp.int32(0))
 
+    @property
+    def has_exact_roots(self) -> bool:
+        return False
+
     def _scaled(self, spot: Spot, terrain: Terrain, units: Vector) -> Callable[[Vector], Any]:
         """v -> the scaled Hessian times v, and the cost of that."""
 
@@ -79,7 +83,7 @@ class HessianProducts(NamedTuple):
 
     def _flatness(self, terrain: Terrain) -> jax.Array:
         error = ROUNDINGS * terrain.eps ** (2 / 3 if terrain.oracle.curvature is None else 1)
-        return spectrum.flatness(error * self.norm, terrain.users_eps)
+        return self.norm * spectrum.flatness(error, terrain.users_eps)
 
     def measured(
         self, spot: Spot, terrain: Terrain, lengths: Vector, extents: Vector

@@ -33,6 +33,7 @@ _TO_ZERO = (1, 1 - 1e-10, 1 - 1e-7, 1 - 1e-4, 0.97, 0.75)
 """Trials along a doubtful direction go these shares of the way to zero, where little saturates."""
 _FARTHEST, _NEAREST, _RUNGS = 3, 1e-4, 7
 """Others form a ladder between these multiples of the variables' lengths."""
+_SHORT_TRIAL = 0.03
 _TRIALS = 2 * (len(_TO_ZERO) + 2 + _RUNGS)
 _END = 2 * _TRIALS + 32
 _DECADES = 12
@@ -126,6 +127,7 @@ def _walked(
     is_pressed = ~course.free & (terrain.lower < terrain.upper)
     unseen = course.level(terrain.users_eps)
     is_pressed &= abs(old.gradient) * course.extents > _CLEARLY * unseen
+    is_smooth = course.free & ~idle & course.model.has_exact_roots
     is_saddle = weakness.curvature < -weakness.flatness
     # The shortest trial is where a negative curvature would first show in the value.
     resolved = xp.sqrt(_CLEARLY * level / xp.maximum(-weakness.curvature, 0)) / size
@@ -179,6 +181,10 @@ def _walked(
         returns = is_weak & (number == len(_TO_ZERO)) & is_level & (length > _DRIFT * rest)
         returns &= (abs(step) > abs(new.x)).any()
         is_better = returns | (sways & ~is_aside & (ratios < -SHORT).any())
+        # A short trial that is higher may lie beside a valley that curves away downhill (Peano).
+        beside = (new.gradient / roots).only(is_smooth & (terrain.gaps(new.x, -new.gradient) > 0))
+        dips = (abs(beside).max() ** 2 > 2.2 * by_values) & (by_values > _CLEARLY * error)
+        dips &= (share < _SHORT_TRIAL) & ~is_weak
         is_seen, tells = is_weak & is_defined & ~is_aside, ~is_weak & is_defined & (step != 0)
         # A redundancy holds off its line too. The last trial has its variables at zero.
         steepness = (new.gradient / roots).only(weakness.variables).norm()
@@ -191,7 +197,9 @@ def _walked(
             xp.where((last.tried == _TRIALS - 1) & ~idle.any(), _END, last.tried + 1),
             last.trials + 1,
             new,
-            is_defined & ~is_wild & ((by_values < -error) | (is_better & (by_values <= unseen))),
+            is_defined
+            & ~is_wild
+            & ((by_values < -error) | dips | (is_better & (by_values <= unseen))),
             last.is_straight | (is_seen & (length > size / xp.where(room < 1, 100, 4)) & is_level),
             last.rises | (is_seen & sways) | (~is_homogeneous & ((is_seen & is_higher) | tilts)),
             tuple(a | (is_near & pushes & b) for a, b in zip(last.pushed, sides, strict=True)),
@@ -213,8 +221,13 @@ def examined(course: Course, terrain: Terrain, leeway: Leeway) -> tuple[Course, 
     model, weakness = course.model.weakness(spot, terrain, free)
     level = course.level(terrain.users_eps) + terrain.users_tiny
     is_small = (course.promise <= level) | course.is_exact(terrain).all() | course.seems_done
-    probes, idle = _probed(course, terrain, is_small), free & (model.roots == 0)
-    walk = _walked(course, weakness, idle, terrain, leeway)
+    variations = (model.roots * lengths).only(free) * (model.roots * lengths).only(free)
+    # A variable that rests at 0 may owe its little curvature to where the others then were.
+    rests = (spot.gradient == 0) & (course.longest == 0) & (spot.x == 0)
+    rests &= variations < terrain.eps**0.5 * variations.sum()
+    idle = free & (model.roots == 0)
+    probes = _probed(course, terrain, is_small)
+    walk = _walked(course, weakness, idle | (free & rests), terrain, leeway)
 
     # A redundancy is level throughout if it is straight, and has no slope if it is curved.
     has_drift = (abs(weakness.drift) > SHORT * lengths).any()
@@ -230,7 +243,6 @@ def examined(course: Course, terrain: Terrain, leeway: Leeway) -> tuple[Course, 
         spot, reach
     )
     # And its variables still count in the value, and have not run away from their start.
-    variations = (roots * lengths) * (roots * lengths)
     is_faded = variations < terrain.eps * xp.minimum(size_of_value(spot), variations.sum())
     is_faded |= abs(spot.x) > _RUNAWAY * abs(leeway.origin)
     is_in_doubt |= (weakness.variables & is_faded & (leeway.origin != 0)).any()

@@ -45,6 +45,10 @@ class WholeHessian(NamedTuple):
         return WholeHessian(matrix, zero, factor, 0 * x, vector > 0, vector, blank, no, xp.int32(0))
 
     @property
+    def has_exact_roots(self) -> bool:
+        return True
+
+    @property
     def least_curvature(self) -> jax.Array:
         return xp.maximum(xp.min(xp.abs(self.spectrum.curvatures)), self.spectrum.flatness)
 

@@ -70,3 +70,13 @@ def test_float64_can_be_kept_without_changing_any_default():
     with internals.keeping_float64():
         outputs = jax.eval_shape(function, jax.ShapeDtypeStruct((), np.float64))
     assert [output.dtype for output in outputs] == [np.float64, np.float32]
+
+
+def test_a_cached_copy_is_recognised_and_can_be_forgotten():
+    wide, narrow = np.full(2, 0.1), np.full(2, 0.1, np.float32)
+    constants = lambda: internals.opened(jax.make_jaxpr(lambda x: x * wide + narrow)(X))[1]
+    copies = constants()
+    assert list(map(internals.is_cached_copy, [*copies, wide])) == [True, True, False]
+    assert list(map(internals.is_rounded_copy, copies)) == [True, False]
+    internals.forget_copy(copies[0])
+    assert [new is old for new, old in zip(constants(), copies, strict=True)] == [False, True]

@@ -58,3 +58,11 @@ def test_a_line_search_refuses_extra_args_that_it_does_not_know():
     known = {"value": 2.0, "grad": x, "value_fn": jnp.sum}
     with pytest.raises((TypeError, UserWarning, DeprecationWarning), match="grad_fn"):
         method.update(x, method.init(x), x, **known, grad_fn=jax.grad(jnp.sum))
+
+
+def test_jax_reuses_a_rounded_copy_in_float64():
+    """For `copies.make_jaxpr`."""
+    data = np.full(2, 0.1)
+    held = jax.make_jaxpr(lambda x: x + data)(1.0)
+    with jax.enable_x64(True):
+        assert jax.make_jaxpr(lambda x: x + data)(1.0).consts[0] is held.consts[0]

@@ -63,7 +63,13 @@ def solver(method, given_gradient=False):
     grad_fn = jax.grad(SPY) if given_gradient else None
 
     def solve(x0, lower, upper, args, tol, max_steps, **options):
-        options |= {"args": args, "tol": tol, "max_steps": max_steps, "grad_fn": grad_fn}
+        options |= {
+            "args": args,
+            "tol": tol,
+            "max_steps": max_steps,
+            "grad_fn": grad_fn,
+            "jit": True,
+        }
         SPY.take_points()
         return jaxbox.minimize(SPY, x0, lower, upper, method=METHODS[method], **options)
 

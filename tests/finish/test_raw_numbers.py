@@ -171,3 +171,10 @@ def test_a_plateau_beside_its_well_is_no_redundancy():
 def test_an_asymptote_whose_gain_is_lost_in_rounding_is_no_success(size):
     fun = lambda x: 1 + jnp.sum((x[1:] - x[:-1]) ** 2) + (1 - jnp.tanh(x[0])) ** 2
     assert jaxbox.minimize(fun, np.zeros(size), max_steps=5000).status != Status.SUCCESS
+
+
+@pytest.mark.parametrize("start", [(0, 1), (0, -0.3), (0, 0)])
+def test_a_point_that_is_least_on_every_line_may_be_no_minimum(start):
+    peano = lambda p: (p[1] - p[0] ** 2) * (p[1] - 2 * p[0] ** 2)
+    result = jaxbox.minimize(peano, np.float32(start), -1, 1)
+    assert (result.success, result.value) == (True, pytest.approx(-1 / 8, rel=1e-5))

@@ -171,6 +171,19 @@ def test_a_fit_pickles_with_any_model_and_keeps_its_own_data():
         locked.predict()
 
 
+@pytest.mark.parametrize("runs_first", [False, True])
+def test_float64_leaves_a_jitted_model_whole_and_gets_no_rounded_copy(runs_first):
+    times = 1e9 + X
+    model = jax.jit(lambda x, a, b: a * (jnp.asarray(times) - 1e9) + b)
+    before = model(X, 1.0, 1.0) if runs_first else None
+    fit = curve_fit(model, X, Y, P0)
+    assert_allclose(fit.x, exact()[0])
+    assert_allclose(fit.predict(), np.polyval(fit.x, X))
+    after = model(X.astype("f"), 1.0, np.float32(1))
+    assert after.dtype == np.float32
+    assert before is None or (after == before).all()
+
+
 @pytest.mark.slow
 def test_a_model_that_needs_float32_gets_it():
     weights = 1 + 0 * X

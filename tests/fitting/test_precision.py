@@ -21,18 +21,18 @@ def test_the_model_gets_float64_under_the_users_setting():
     seen = set()
 
     def line(x, a, b):
-        seen.add((jax.enable_x64.value, x.dtype.name, a.dtype.name, jnp.ones(1).dtype.name))
+        seen.add((jax.enable_x64.value, x.dtype.name, a.dtype.name))
         return 0.1 * a * x + b
 
     watched = lambda x: seen.add(jax.enable_x64.value)
     fit = jaxbox.curve_fit(line, X, Y, [1, 1], callback=watched)
     fit.intervals(), fit.band(X)
-    assert seen == {False, (False, "float64", "float64", "float32")}
+    assert seen == {False, (False, "float64", "float64")}
     assert_allclose(fit.x, np.polyfit(X, Y, 1) * [10, 1], rtol=1e-12)
 
 
 @pytest.mark.parametrize(
-    "narrowed", [lambda a: jnp.zeros(2).at[0].set(a)[0], lambda a: jnp.asarray(a, float)]
+    "narrowed", [lambda a: a.astype("float32"), lambda a: jnp.asarray(a, float)]
 )
 def test_a_model_that_narrows_its_parameters_is_finished_in_float64(narrowed):
     fit = jaxbox.curve_fit(lambda x, a, b: narrowed(a) * x + narrowed(b), X, Y, [1, 1])
@@ -46,6 +46,12 @@ def test_a_fixed_key_draws_what_it_draws_outside(draw):
     assert_allclose(jaxbox.curve_fit(lambda x, a, b: a * noise() + b * x, X, data).x, [3, 1], 1e-6)
     nll = lambda p: jnp.sum((p[0] * noise() + p[1] * X - data) ** 2)
     assert_allclose(jaxbox.likelihood_fit(nll, np.ones(2)).x, [3, 1], 1e-6)
+
+
+def test_a_draw_in_the_dtype_of_the_data_is_that_of_float32():
+    model = lambda x, a, b: a * jax.random.normal(jax.random.key(0), x.shape, x.dtype) + b * x
+    data = np.asarray(model(jnp.asarray(X), 2, 1), float)
+    assert_allclose(jaxbox.curve_fit(model, X, data, [1, 1]).x, [2, 1], 1e-5)
 
 
 def test_a_callback_runs_in_the_precision_that_jax_allows_it():
@@ -81,31 +87,40 @@ def test_named_data_keep_their_digits(times):
     assert_allclose(mean, times.astype(float).mean(), rtol=1e-15)
 
 
-@pytest.mark.parametrize("wrap", [lambda model: model, jax.jit])
-def test_a_named_origin_keeps_its_digits(wrap):
-    origin = TIMES[0] if wrap is not jax.jit else float(TIMES[0])
-    fit = jaxbox.curve_fit(wrap(lambda t, a, b: a * (t - origin) + b), TIMES, Y, [1, 1])
-    assert_allclose(fit.x, np.polyfit(TIMES - origin, Y, 1), rtol=1e-9)
+FIRST, DAYS, MASS = TIMES[0], 2459000.6 + X, np.float64(9.1e-31)
+# Each is a line through X, written so that float32 or int32 would spoil it.
+LINES = {
+    "a NumPy scalar": (TIMES, lambda t: t - FIRST + 1),
+    "an entry": (TIMES, lambda t: t - TIMES[0] + 1),
+    "a Python float": (TIMES, lambda t: t - float(TIMES[0]) + 1),
+    "a mean": (TIMES, lambda t: t - TIMES.mean() + 3),
+    "through jnp": (TIMES, lambda t: t - jnp.maximum(FIRST, 0) + 1),
+    "in a jit": (TIMES, jax.jit(lambda t: t - FIRST + 1)),
+    "an array": (X, lambda _: jnp.asarray(TIMES) - 1.7e9 - 0.37),
+    "a list": (DAYS, lambda t: t - jnp.array([2459000.6, 0])[0]),
+    "integer data": (NANOSECONDS, lambda t: t / 1e9 - 1.7e9 - 0.37),
+    "an integer origin": (NANOSECONDS, lambda t: (t - NANOSECONDS[0]) / 1e9 + 1),
+    "closed-over integers": (X, lambda _: (jnp.asarray(NANOSECONDS) - 1.7e18) / 1e9 - 0.37),
+    "a tiny constant": (X, lambda x: x * jnp.sqrt(MASS * MASS) / 9.1e-31),
+    "a tiny factor": (X, lambda x: x * MASS**2 / 9.1e-31**2),
+    "a buffer": (X, lambda x: jnp.zeros(30).at[:].set(x + 1e7) - 1e7),
+    "a scan": (X, lambda x: jax.lax.scan(lambda _, t: (t, t), jnp.zeros(()), x)[1]),
+}
 
 
-@pytest.mark.parametrize(
-    "model",
-    [
-        lambda t, a, b: a * (t - TIMES[3]) + b,
-        lambda t, a, b: a * (t - TIMES.mean()) + b,
-        lambda t, a, b: a * (jnp.asarray(TIMES) - 1.7e9) + b,
-        jax.jit(lambda t, a, b: a * (jnp.asarray(TIMES) - 1.7e9) + b),
-    ],
-)
-def test_digits_that_cannot_be_kept_are_an_error(model):
-    with pytest.raises(ValueError, match="round away their spread"):
-        jaxbox.curve_fit(model, TIMES, Y, [1, 1])
+@pytest.mark.parametrize("name", LINES)
+def test_no_digit_of_a_models_own_numbers_is_lost(name):
+    x, abscissa = LINES[name]
+    fit = jaxbox.curve_fit(lambda x, a, b: a * abscissa(x) + b, x, Y, [1, 1])
+    assert_allclose(fit.x, np.polyfit(X, Y, 1), rtol=1e-5)
 
 
 @pytest.mark.filterwarnings("ignore:float64 data from")
 def test_data_that_need_float64_are_not_fitted_without_it():
     outside = lambda t: jax.pure_callback(lambda t: t - t[0], t, t)
-    with pytest.raises(ValueError, match="cannot run in float64"):
-        jaxbox.curve_fit(lambda t, a, b: a * outside(t) + b, TIMES, Y, [1, 1])
-    with pytest.raises(ValueError, match="cannot run in float64"):
+    drawn = lambda t, a, b: a * jnp.sin(TIMES) + b * jax.random.normal(jax.random.key(0), t.shape)
+    for model in drawn, lambda t, a, b: a * outside(t) + b:
+        with pytest.raises(ValueError, match="cannot run wholly in float64"):
+            jaxbox.curve_fit(model, TIMES, Y, [1, 1])
+    with pytest.raises(ValueError, match="cannot run wholly in float64"):
         jaxbox.likelihood_fit(lambda p, t: jnp.sum((outside(t) - p) ** 2), 1.0, args=(TIMES,))

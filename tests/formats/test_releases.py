@@ -26,10 +26,15 @@ RELEASES = ["format_1", "format_2", "format_3", "format_4"]
 every_release = pytest.mark.parametrize("release", RELEASES, indirect=True)
 
 
+# One case for each kind of state. The others are variants of these.
+KINDS = {"full_matrix", "astr1b_lbfgs", "trinf", "chain", "automatic_rate", "fit", "constrained"}
+
+
 def in_every_release(names, quick):
     """Each case, in the releases whose files hold it."""
+    mark = lambda name: pytest.mark.long if name in KINDS else pytest.mark.slow
     pairs = [
-        pytest.param(name, release, marks=() if name in quick else pytest.mark.slow)
+        pytest.param(name, release, marks=() if name in quick else mark(name))
         for name in names
         for release in RELEASES[cases.FIRST_FORMAT.get(name, 1) - 1 :]
     ]
@@ -127,7 +132,7 @@ def fresh(name):
     return jax.eval_shape(lambda: solve(name, max_steps=0).state)
 
 
-@in_every_release([*cases.CASES, *cases.ENDINGS], quick=["chain", "fit"])
+@in_every_release([*cases.CASES, *cases.ENDINGS], quick=["chain"])
 def test_a_run_is_whole_in_every_kind_of_file(name, release, files):
     assert str(results(release)[name]).startswith("Result(")
     migrated_run(name, fresh(name), release, files)

@@ -30,7 +30,7 @@ def test_obstacle(picture):
     assert result.x.min() > 0
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_readmes_obstacle_is_a_plain_success(picture):
     """Among so many variables, some have a gradient that rounds to exactly zero."""
     result = obstacle.main(100, picture)
@@ -38,14 +38,14 @@ def test_the_readmes_obstacle_is_a_plain_success(picture):
     assert not result.undetermined.any()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_lifetime_image(picture):
     all_succeed, covered = lifetime_image.main(40, picture)
     assert all_succeed
     assert covered == pytest.approx(0.68, abs=0.04)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_monotone_network(picture):
     errors, least_weight = monotone_network.main(5000, picture)
     assert np.sqrt(np.mean(errors**2)) < 0.06
@@ -53,26 +53,26 @@ def test_monotone_network(picture):
     assert least_weight >= 0
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_oscillator_fit(picture):
     best = oscillator_fit.main(48, picture)
     for name, truth in oscillator_fit.TRUTH.items():
         np.testing.assert_allclose(best.x[name], truth, rtol=0.1)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_noisy_gradients(picture):
     ours, theirs = noisy_gradients.main(40, picture)
     assert ours < 2e-4 < 1e-2 < theirs
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_tune_smoothing(picture):
     tuned, best_on_grid = tune_smoothing.main(30, picture)
     assert tuned <= 1.01 * best_on_grid
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_enzyme_fit(picture):
     """Bates and Watts give the estimates and errors, and R's `confint` the intervals."""
     fit, intervals = enzyme_fit.main(picture)
@@ -80,7 +80,7 @@ def test_enzyme_fit(picture):
     np.testing.assert_allclose(intervals, [[197.30, 0.04692], [229.29, 0.08616]], 1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_alpha_counts(picture):
     """The estimates of a Poisson law are the total and the mean, but for its tail beyond 14."""
     histogram, wider = alpha_counts.main(picture)
@@ -90,7 +90,7 @@ def test_alpha_counts(picture):
     assert abs(wider.x["power"] - 1) < 3 * wider.stderr["power"] < 0.15
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_allocation(picture):
     """A channel in use has the common marginal return, which gives its spending in closed form."""
     plans, next_unit = allocation.main(12, picture)
@@ -104,7 +104,7 @@ def test_allocation(picture):
     np.testing.assert_allclose(next_unit, shares / shares.sum(1, keepdims=True), atol=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_stiffest_beam(picture):
     result, gain = stiffest_beam.main(8, picture)
     assert result.success

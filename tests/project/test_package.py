@@ -12,18 +12,14 @@ import jaxbox
 
 ROOT = Path(__file__).parents[2]
 CODE_BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
-LONG, SLOW = pytest.mark.long, pytest.mark.slow
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.mark.parametrize(
     "page",
-    [
-        pytest.param(page, id=page.name, marks=LONG if page.parent == ROOT else SLOW)
-        for page in PAGES
-        if CODE_BLOCK.search(page.read_text())
-    ],
+    [pytest.param(page, id=page.name) for page in PAGES if CODE_BLOCK.search(page.read_text())],
 )
+@pytest.mark.long
 def test_code_in_the_docs_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec("\n".join(CODE_BLOCK.findall(page.read_text())), {})

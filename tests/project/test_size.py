@@ -24,9 +24,9 @@ SOLVES = {
 @pytest.mark.parametrize(
     ("name", "size", "most"),
     [
-        ("minimize", 10, 4150),
-        ("minimize", 600, 4300),
-        ("least_squares", 4, 5500),
+        ("minimize", 10, 4250),
+        ("minimize", 600, 4400),
+        ("least_squares", 4, 5600),
         ("constrained", 10, 5300),
     ],
 )

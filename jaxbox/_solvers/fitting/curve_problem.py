@@ -161,5 +161,7 @@ def posed(request: Request) -> CurveProblem:
     with columns.raising_the_cause():
         problem = _in_precision(request, x, y, False)
     if wants_float64:
-        rounding.check_narrow_fit("model", (x, y))
+        rounding.refuse_to_round(
+            "model", request.model, (), (x, y), jax.tree.leaves(problem.functions)
+        )
     return problem

@@ -164,7 +164,7 @@ def likelihood_fit(
     with columns.raising_the_cause():
         problem, given, functions, start, is_wide = _in_first_form(nll, p0, lower, upper, options)
     if _wants_float64(p0, options["args"]) and not is_wide:
-        rounding.check_narrow_fit("nll", options["args"])
+        rounding.refuse_to_round("nll", nll, (), options["args"], jax.tree.leaves(functions))
     with modes.own_float64(is_wide):
         information.check_size(0, trees.size(start))
         result = pieces.solve(problem, start)
