@@ -206,6 +206,7 @@ def test_a_loop_over_data_sets_compiles_once_and_frees_them(name, jit, all_compi
     assert count_of_solves(all_compiles) <= 1
 
 
+@pytest.mark.long
 def test_the_default_method_compiles_once_too(compiles):
     for t in (1.0, 2.0):
         assert_allclose(
@@ -214,6 +215,7 @@ def test_the_default_method_compiles_once_too(compiles):
     assert len(compiles) <= 1
 
 
+@pytest.mark.long
 def test_neither_a_restart_nor_a_new_bound_compiles(compiles):
     run = functools.partial(jaxbox.minimize, distance, args=(1.0,), method=jaxbox.astr1b, jit=True)
     x = run(jnp.full(2, 3.0)).x  # A weakly typed start.
@@ -222,6 +224,7 @@ def test_neither_a_restart_nor_a_new_bound_compiles(compiles):
     assert len(compiles) <= 1
 
 
+@pytest.mark.long
 def test_multistart_and_given_gradients_compile_once(compiles):
     for t in (1.0, 2.0, 3.0):
         fun = FRESH["lambda"](jnp.full(2, t))
@@ -354,6 +357,7 @@ def test_the_data_of_a_rule_is_freed_from_a_compiled_finish():
     assert reference() is None
 
 
+@pytest.mark.long
 def test_only_the_latest_solvers_are_kept(monkeypatch, compiles):
     """Each holds memory maps, of which a process may have only so many."""
     monkeypatch.setattr("jaxbox._compile.cache._MOST_SOLVERS", 1)

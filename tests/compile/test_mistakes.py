@@ -39,6 +39,7 @@ def test_columns_are_arrays(column):
     assert_allclose(result.x, [3, 1.5], rtol=1e-4)
 
 
+@pytest.mark.long
 def test_a_function_that_uses_a_columns_methods_still_gets_the_column():
     fun = lambda x, column: (x - column.std()) ** 2
     result = jaxbox.minimize(fun, 0.0, args=(pd.Series([1.0, 3]),), method=PLAIN)

@@ -65,6 +65,7 @@ def _check(result, x, multiplier=None):
 @pytest.mark.parametrize(
     ("limits", "shift"), [((5, 5), 1), ((5, INF), 1), ((-INF, -1), -1), ((-9, -1), -1), ((0, 9), 0)]
 )
+@pytest.mark.long
 def test_a_multiplier_is_the_slope_of_the_least_value(solve, limits, shift):
     """With the sum at s, the least value is (s − 2)² / 3."""
     result = solve("distance", 0, ("sum", *limits))

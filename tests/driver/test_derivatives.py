@@ -124,7 +124,8 @@ def test_a_solve_that_is_not_differentiated_pays_nothing():
     solve = lambda b: jaxbox.minimize(fun, np.zeros(3), -1, 1, args=(b,), tol=1e-3)
     result = solve(INPUTS[0])
     assert len(fun.take_points()) == result.num_grads
-    has_factors = lambda function: "lapack" in jax.jit(function).lower(INPUTS[0]).as_text()
+    # The derivative's linear solve is all that uses float64.
+    has_factors = lambda function: "f64" in jax.jit(function).lower(INPUTS[0]).as_text()
     assert not has_factors(solve)
     assert has_factors(jax.jacfwd(lambda b: solve(b).x))
 

@@ -136,12 +136,14 @@ def test_a_narrow_peak_far_from_zero(fit):
     assert_allclose(result.x[1], 902, atol=0.01)
 
 
+@pytest.mark.long
 def test_a_minimum_on_a_kink_is_not_called_away_from_a_solution(fit):
     for result in (fit("kink", [5, 1]), descend("kinks", [5, 4, 1, 1])):
         assert result.success or "may not be smooth" in result.message, result
     assert_allclose(result.x, [1, 0, -3, 2], atol=0.01)
 
 
+@pytest.mark.long
 def test_a_constant_changes_nothing(dtype):
     for power in (0, 7, 12, 18):
         result = descend("offset", [-1.2, 1, -1.2, 0.5], lower=-0.5, which=power)
@@ -373,6 +375,7 @@ def test_a_variable_that_rests_near_zero_is_not_taken_for_a_tail(dtype, solver):
 
 
 @pytest.mark.parametrize("distance", [1e3, 1e5, 1e7])
+@pytest.mark.long
 def test_a_long_last_step_does_not_end_on_a_saddle(fit, distance):
     """The ridge is at p[0] = 0, and the least value is 1.75 / 2."""
     assert_plain_success(fit("restrained", [0, distance]), 1.75 / 2, 1e-5)

@@ -183,6 +183,7 @@ def test_an_estimate_on_a_bound_where_the_logarithm_is_not_defined(log_term):
 
 
 @pytest.mark.parametrize("unit", [*10.0 ** np.arange(-40, -18), 1e19])
+@pytest.mark.long
 def test_a_start_of_ones_serves_in_any_units(unit):
     fit = likelihood_fit(normal, {"mean": 1, "width": 1}, {"width": 0}, args=(SAMPLE * unit,))
     found = [fit.x["mean"], fit.x["width"]]

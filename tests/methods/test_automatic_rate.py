@@ -95,6 +95,7 @@ def test_its_state_is_two_more_copies():
 
 
 @pytest.mark.parametrize("options", [{"measure": "chi"}, {"curvature": jaxbox.exact_curvature()}])
+@pytest.mark.long
 def test_other_measures_and_curvature_in_a_solve(options):
     fun = lambda x: (x["a"] / 1e-4 - 2) ** 2 + jnp.sum((x["b"] / 1e3 - jnp.array([-1, 3])) ** 2)
     x0, method = {"a": 1e-4, "b": np.full(2, 1e3)}, functools.partial(automatic, **options)
@@ -159,6 +160,7 @@ def test_a_leaf_whose_squares_underflow_or_overflow_moves_as_any_other():
         assert_allclose(path(unit)[-1], target, rtol=1e-3)
 
 
+@pytest.mark.long
 def test_a_solve_reaches_zero_and_answers_far_from_a_tiny_start():
     weights = np.linspace(1, 2, 4)
     fun = lambda x, target: jnp.sum(weights * (x - target) ** 2)

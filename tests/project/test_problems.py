@@ -57,6 +57,7 @@ def test_quasi_newton_beats_lbfgsb_and_survives_noise(name):
     assert problem.criticality(x, np.asarray(exact(x)[1])) <= 2e-3
 
 
+@pytest.mark.long
 def test_secant_curvature_survives_noise_on_held_variables():
     iterations, criticality = table1.runner("ASTR1B(1)", cutest.load("EXPLIN"), 3000)(0.01, 0)
     assert iterations < 3000

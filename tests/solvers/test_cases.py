@@ -206,6 +206,7 @@ def test_mixed_precision(method):
     assert all(leaf.dtype != jnp.bfloat16 for leaf in jax.tree.leaves(result.state.method))
 
 
+@pytest.mark.long
 def test_traced_bounds(dtype):
     solve = lambda _, upper: (None, minimize(lambda x: (x - 2) ** 2, 0.5, 0, upper).x)
     assert_allclose(jax.lax.scan(solve, None, jnp.arange(1, 4))[1], [1, 2, 2], atol=1e-4)
@@ -270,5 +271,6 @@ def test_unbounded_below(dtype, name):
     assert result.num_steps < 1000
 
 
+@pytest.mark.long
 def test_unbounded_below_by_another_method():
     assert minimize(lambda x: -x * x, 1.0, method=PLAIN).status == Status.UNBOUNDED

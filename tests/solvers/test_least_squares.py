@@ -252,6 +252,7 @@ def test_an_ode_fit(adjoint):
     assert_allclose(result.x, [3, 1.5], rtol=5e-3)
 
 
+@pytest.mark.long
 def test_memory_is_linear_in_a_large_problem():
     fun = lambda x: (jnp.exp(x) - 2, jnp.diff(x))
     x0 = jax.ShapeDtypeStruct((100_000,), np.float32)

@@ -183,6 +183,7 @@ def test_hess_inv_approximates_the_inverse_hessian(has_jac):
     assert_allclose(minimize(fun, [1, 1], jac=jac).hess_inv.todense(), np.eye(2))
 
 
+@pytest.mark.long
 def test_noise_is_seen_through_scipys_cache_for_jac_true():
     for seed in range(10):
         rng = np.random.default_rng(seed)
