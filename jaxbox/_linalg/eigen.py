@@ -14,6 +14,11 @@ from jaxbox._core.arrays import with_numpy_twin, xp
 _FEW, _MOST_SWEEPS = 8, 30
 
 
+def _identity_like(matrix: jax.Array) -> jax.Array:
+    """It has the matrix's lanes, since `vmap` cannot stack sharded lanes beside a constant."""
+    return xp.where(xp.eye(*matrix.shape, dtype=bool), 1, xp.where(False, matrix, 0))
+
+
 def _rotated(left: jax.Array, right: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The eigenvalues and the eigenvectors of the symmetric leftᵀ right, which is never formed."""
     size, eps = left.shape[1], float(xp.finfo(left.dtype).eps)
@@ -35,7 +40,7 @@ def _rotated(left: jax.Array, right: jax.Array) -> tuple[jax.Array, jax.Array]:
         return rows, i, j, trees.masked(xp.abs(tangent) <= eps**0.5, quiet + 1), count + 1
 
     pairs, zero = size * (size - 1) // 2, xp.int32(0)
-    rows = xp.stack([xp.eye(size, len(left), dtype=left.dtype), left.T, right.T], axis=1)
+    rows = xp.stack([_identity_like(right.T), left.T, right.T], axis=1)
     goes_on = lambda carry: (carry[3] < pairs) & (carry[4] < _MOST_SWEEPS * pairs)
     rows = control.while_loop(goes_on, rotate, (rows, zero, zero + 1, zero, zero))[0]
     return xp.sum(rows[:, 1] * rows[:, 2], axis=1), rows[:, 0, :size].T
@@ -55,7 +60,7 @@ def of_symmetric(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The eigenvalues in any order, and the eigenvectors as columns."""
     if len(matrix) > _FEW:
         return _by_lapack(matrix)
-    return _rotated(xp.eye(len(matrix), dtype=matrix.dtype), matrix)
+    return _rotated(_identity_like(matrix), matrix)
 
 
 @with_numpy_twin(_of_square_by_lapack)

@@ -145,7 +145,7 @@ def test_derivatives(shard):
     [("auto", 40), ("explicit", 40), ("explicit, not set", 3)],
     indirect=["shard"],
 )
-@pytest.mark.slow
+@pytest.mark.long
 def test_starts(shard, size):
     starts = np.random.default_rng(0).uniform(0, 0.7, (16, size))
     solve = lambda starts: jaxbox.multistart(rosenbrock, starts, 0, 0.7)
