@@ -176,12 +176,14 @@ class HessianProducts(NamedTuple):
 
         place = (self.roots * abs(spot.x)).only(free).max() / size
         most = xp.where(self.least_curvature > flatness, self.least_curvature * _FORCING, xp.inf)
+        # To solve for the gradient's rounding would send the step far along any redundancy.
+        noise = (terrain.eps * xp.sqrt(size_of_value(spot)) / size) ** 2
 
         def goes_on(last: _Cg) -> jax.Array:
             gain = xp.maximum((downhill * last.solution).sum() * _FORCING, level / ROUNDINGS)
             goal = xp.minimum(_FORCING**2 * first.square, self.least_curvature * gain)
             goal = xp.fmin(goal, (most * xp.maximum(place / 10, abs(last.solution).max())) ** 2)
-            return last.square > xp.fmax(goal, terrain.eps**2 * first.square)
+            return last.square > xp.fmax(goal, noise + terrain.eps**2 * first.square)
 
         end = self._solved(self._scaled(spot, terrain, units), first, flatness, goes_on)
         along = end.square / xp.abs(end.curvature) / (end.direction * end.direction).sum()

@@ -178,3 +178,17 @@ def test_a_point_that_is_least_on_every_line_may_be_no_minimum(start):
     peano = lambda p: (p[1] - p[0] ** 2) * (p[1] - 2 * p[0] ** 2)
     result = jaxbox.minimize(peano, np.float32(start), -1, 1)
     assert (result.success, result.value) == (True, pytest.approx(-1 / 8, rel=1e-5))
+
+
+def test_a_large_factorisation_is_a_success_with_marks(x64):
+    """One factor can grow as its partner shrinks, along a curve."""
+
+    def misfit(x, counts):
+        left, right = jnp.split(x.reshape(-1, 3), [len(counts)])
+        return jnp.sum((left @ right.T - counts) ** 2)
+
+    for rng in map(np.random.default_rng, [0, 4, 5, 6]):
+        means = rng.uniform(0, 3, (60, 3)) @ rng.uniform(0, 3, (3, 40))
+        counts = rng.poisson(means * (rng.random(means.shape) < 0.7)).astype(float)
+        result = jaxbox.minimize(misfit, rng.uniform(0, 2, 300), 0, args=(counts,), jit=False)
+        assert (result.success, result.undetermined.any()) == (True, True), result.message
