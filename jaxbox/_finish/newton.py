@@ -242,7 +242,7 @@ def turn(old: Course, terrain: Terrain, leeway: Leeway, share_of_rounding: Any) 
     course = control.when(~is_first, lambda course: _planned(course, terrain), old)
     spot, step, lengths, promise = course.spot, course.newton.step, course.lengths, course.promise
     level, exact = course.level(terrain.eps), course.is_exact(terrain)
-    is_exact = exact.all()
+    is_exact, is_fine, extents = exact.all(), course.is_fine, course.extents
     # Steps that shrink by a constant ratio are summed at once (Aitken).
     ratios = step / old.newton.step
     leap = each.where((ratios > _LINEAR[0]) & (ratios < _LINEAR[1]), step / (1 - ratios), step)
@@ -256,12 +256,12 @@ def turn(old: Course, terrain: Terrain, leeway: Leeway, share_of_rounding: Any) 
     strides = (length > SHORT) & (found.share > SHORT)
     strides &= -by_slopes > ROUNDINGS * terrain.users_eps * variation + terrain.users_tiny
     # Along a curved valley, gains that the user's precision cannot see still add up.
-    falls = (-by_values > level) & (~course.is_fine | (-by_values < promise / SHORT))  # Not noise.
+    falls = (-by_values > level) & (~is_fine | (-by_values < promise / SHORT))  # Not noise.
     creeps = falls & (length > ROUNDINGS * terrain.users_eps) & terrain.is_wide
     is_on_tail = (promise > _CUT * old.promise) & (promise < _LINEAR[1] * old.promise)
     gains = strides | (falls & (-by_values > unseen)) | (creeps & ~is_on_tail)
     shortens = found.is_found & (found.share > SHORT) & (length < _LINEAR[1] * course.shortest)
-    shortens &= (course.idle == 0) | ~course.is_fine | (length < _CUT**2 * course.shortest)
+    shortens &= (course.idle == 0) | ~is_fine | (length < _CUT**2 * course.shortest)
     lands = ((new.x != spot.x) & (terrain.gaps(new.x, step) == 0)).any() & (promise > level)
     idle = trees.masked(~(gains | shortens | lands | is_first), course.idle + 1)
 
@@ -274,13 +274,13 @@ def turn(old: Course, terrain: Terrain, leeway: Leeway, share_of_rounding: Any) 
     holds &= length <= _LONG  # It may have reached a plateau, where the slope is gone too.
     # After the first step, one that is short and all rounding has not left any valley's floor.
     is_jitter = is_noise & (length <= ROUGH) & (course.turns > 1) & (course.free == old.free).all()
-    holds &= course.model.holds_at(spot, new, terrain, course.extents) | is_jitter
+    holds &= course.model.holds_at(spot, new, terrain, extents) | is_jitter
     # A rough gradient contradicts any Hessian, over a step far too short to have changed that.
     keeps_bounds = (free_at(new, terrain, course.model.roots) == course.free).all()
-    is_rough = course.is_fine & (idle > 0) & keeps_bounds & (course.model.least_curvature > SHORT)
+    is_rough = is_fine & (idle > 0) & keeps_bounds & (course.model.least_curvature > SHORT)
     is_stale = xp.where(found.is_found, ~holds, ~old.is_stale & (promise > level))
     is_stale = (is_stale & ~is_rough) | is_first
-    is_short = abs(step) <= terrain.users_eps**0.5 * course.extents
+    is_short = abs(step) <= terrain.users_eps**0.5 * extents
     is_small = promise <= share_of_rounding * (course.level(terrain.users_eps) + terrain.users_tiny)
     is_small = is_exact | (
         (is_small | (is_noise & (length > _CUT * course.shortest))) & (is_short | exact).all()

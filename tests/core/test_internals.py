@@ -67,8 +67,10 @@ def test_transformations_are_told_apart():
 
 def test_float64_can_be_kept_without_changing_any_default():
     function = lambda x: (0.1 * x, jax.random.normal(jax.random.key(0)))
+    with jax.enable_x64():
+        wide = jax.typeof(np.float64(1))
     with internals.keeping_float64():
-        outputs = jax.eval_shape(function, jax.ShapeDtypeStruct((), np.float64))
+        outputs = jax.eval_shape(function, wide)
     assert [output.dtype for output in outputs] == [np.float64, np.float32]
 
 
