@@ -221,7 +221,8 @@ def examined(course: Course, terrain: Terrain, leeway: Leeway) -> tuple[Course, 
     model, weakness = course.model.weakness(spot, terrain, free)
     level = course.level(terrain.users_eps) + terrain.users_tiny
     is_small = (course.promise <= level) | course.is_exact(terrain).all() | course.seems_done
-    variations = (model.roots * lengths).only(free) * (model.roots * lengths).only(free)
+    reaches = (model.roots * lengths).only(free)
+    variations, size = reaches * reaches, size_of_value(spot)
     # A variable that rests at 0 may owe its little curvature to where the others then were.
     rests = (spot.gradient == 0) & (course.longest == 0) & (spot.x == 0)
     rests &= variations < terrain.eps**0.5 * variations.sum()
@@ -237,13 +238,13 @@ def examined(course: Course, terrain: Terrain, leeway: Leeway) -> tuple[Course, 
     reach = weakness.drift * xp.minimum(terrain.room(spot.x, weakness.drift), 1)
     gain, roots = -spot.slope(reach), model.roots.only(free)
     noise = 3 * slope_rounding(spot, roots, terrain.eps)
-    noise += trees.masked(walk.is_straight, 4 * terrain.users_eps * xp.sqrt(size_of_value(spot)))
+    noise += trees.masked(walk.is_straight, 4 * terrain.users_eps * xp.sqrt(size))
     unseen = trees.masked(~walk.is_straight, _CLEARLY * level)
     is_in_doubt |= gain > unseen + noise * (roots * reach).norm() + terrain.error_by_differences(
         spot, reach
     )
     # And its variables still count in the value, and have not run away from their start.
-    is_faded = variations < terrain.eps * xp.minimum(size_of_value(spot), variations.sum())
+    is_faded = variations < terrain.eps * xp.minimum(size, variations.sum())
     is_faded |= abs(spot.x) > _RUNAWAY * abs(leeway.origin)
     is_in_doubt |= (weakness.variables & is_faded & (leeway.origin != 0)).any()
     is_unused = ~walk.has_effect & (course.longest == 0) & (spot.gradient == 0)

@@ -174,7 +174,7 @@ class WholeHessian(NamedTuple):
         change = (miss / self.roots).only(is_used).norm() - noise
         extent = (each.minimum(abs(new.x), lengths) * self.roots).norm()
         least = self.least_curvature / _MARGIN
-        is_near = (self.least_curvature > _WEAK) | (length <= least * extent)
+        is_near = (least > _WEAK / _MARGIN) | (length <= least * extent)
         is_held = terrain.gaps(new.x, -new.gradient) == 0
         is_covered = (old.x.from_flat(self.is_measured) | is_held).all()
         return (
