@@ -60,9 +60,11 @@ class SharedBox:
         full = lambda bound, leaf: np.broadcast_to(np.asarray(bound), np.shape(leaf)).copy()
         return cls.of(Box(*(jax.tree.map(full, side, params) for side in box)))
 
+    def as_given(self) -> Box:
+        return jax.tree.unflatten(self.structure, [self.bounds[use] for use in self.uses])
+
     def open(self) -> Box:
-        bounds = trees.strongly_typed(self.bounds)
-        return jax.tree.unflatten(self.structure, [bounds[use] for use in self.uses])
+        return dataclasses.replace(self, bounds=trees.strongly_typed(self.bounds)).as_given()
 
 
 def _ceiling(bound: Any, dtype: np.dtype) -> Any:

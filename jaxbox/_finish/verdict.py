@@ -39,6 +39,7 @@ _END = 2 * _TRIALS + 32
 _DECADES = 12
 """A variable that seems unused is also tried at random sizes, about this far from its own."""
 _CLEARLY, _DRIFT, _RUNAWAY = 100, 10, 1e9
+_CHANCE = 0.25
 _SADDLE = 1e-4
 """A negative curvature beyond this is no error, even if no trial along it was lower."""
 
@@ -221,8 +222,8 @@ def examined(course: Course, terrain: Terrain, leeway: Leeway) -> tuple[Course, 
     model, weakness = course.model.weakness(spot, terrain, free)
     level = course.level(terrain.users_eps) + terrain.users_tiny
     is_small = (course.promise <= level) | course.is_exact(terrain).all() | course.seems_done
-    reaches = (model.roots * lengths).only(free)
-    variations, size = reaches * reaches, size_of_value(spot)
+    roots, size = model.roots.only(free), size_of_value(spot)
+    variations = each.square(roots * lengths)
     # A variable that rests at 0 may owe its little curvature to where the others then were.
     rests = (spot.gradient == 0) & (course.longest == 0) & (spot.x == 0)
     rests &= variations < terrain.eps**0.5 * variations.sum()
@@ -236,13 +237,15 @@ def examined(course: Course, terrain: Terrain, leeway: Leeway) -> tuple[Course, 
     is_in_doubt |= (weakness.curvature < -_SADDLE) | ~weakness.is_known
     # Nor is there anything to gain along it, in the box and beyond the rounding of the slopes.
     reach = weakness.drift * xp.minimum(terrain.room(spot.x, weakness.drift), 1)
-    gain, roots = -spot.slope(reach), model.roots.only(free)
+    gain = -spot.slope(reach)
     noise = 3 * slope_rounding(spot, roots, terrain.eps)
     noise += trees.masked(walk.is_straight, 4 * terrain.users_eps * xp.sqrt(size))
     unseen = trees.masked(~walk.is_straight, _CLEARLY * level)
     is_in_doubt |= gain > unseen + noise * (roots * reach).norm() + terrain.error_by_differences(
         spot, reach
     )
+    # Rounded data leave a little slope, but not enough to remove much of the value.
+    is_in_doubt |= gain > _CLEARLY * level + _CHANCE * size
     # And its variables still count in the value, and have not run away from their start.
     is_faded = variations < terrain.eps * xp.minimum(size, variations.sum())
     is_faded |= abs(spot.x) > _RUNAWAY * abs(leeway.origin)

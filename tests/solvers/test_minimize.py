@@ -88,7 +88,7 @@ def test_optax_line_search_runs_inside_the_box_and_is_counted(given_gradient):
 def test_a_chain_as_method_keeps_rejecting_trials():
     method = lambda lower, upper: optax.chain(optax.identity(), jaxbox.quasi_newton(lower, upper))
     plain, chained = (
-        minimize(rosenbrock, [-1.2, 1], -2, 2, method=m, max_steps=20)
+        minimize(rosenbrock, [-1.2, 1], -2, 2, method=m, max_steps=20, jit=True)
         for m in (jaxbox.quasi_newton, method)
     )
     assert_array_equal(plain.x, chained.x)

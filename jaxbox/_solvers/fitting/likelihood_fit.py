@@ -168,7 +168,7 @@ def likelihood_fit(
     with modes.own_float64(is_wide):
         information.check_size(0, trees.size(start))
         result = pieces.solve(problem, start)
-        box = problem.solver.parts(None, start, problem.options.box.open())[2]  # type: ignore[arg-type]
+        box = problem.solver.parts(None, start, problem.options.box.as_given())[2]  # type: ignore[arg-type]
         bare = result.replace(state=None, aux=None, history=None)
         fields = eager.call(
             _errors, Form(()), functions, start, SharedBox.of(box), bare, jit=problem.jit, order=2
