@@ -16,7 +16,7 @@ _FEW, _MOST_SWEEPS = 8, 30
 
 def _identity_like(matrix: jax.Array) -> jax.Array:
     """It has the matrix's lanes, since `vmap` cannot stack sharded lanes beside a constant."""
-    return xp.where(xp.eye(*matrix.shape, dtype=bool), 1, xp.where(False, matrix, 0))
+    return xp.where(xp.eye(len(matrix), matrix.shape[1], dtype=bool), 1, xp.where(False, matrix, 0))
 
 
 def _rotated(left: jax.Array, right: jax.Array) -> tuple[jax.Array, jax.Array]:
