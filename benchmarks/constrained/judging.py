@@ -12,7 +12,7 @@ import scipy.optimize
 
 from benchmarks.problems.hock_schittkowski import ConstrainedProblem, load
 
-_TOLERANCES = {"float64": 1e-6, "float32": 1e-4}
+TOLERANCES = {"float64": 1e-6, "float32": 1e-4}
 _NEIGHBOURHOOD, _RESTARTS = 1e-2, 3
 
 
@@ -67,12 +67,16 @@ def slsqp_constraints(outputs: Any, jacobian: Any, low: np.ndarray, high: np.nda
 
 
 def is_minimum(problem: ConstrainedProblem, x: np.ndarray, dtype: str) -> bool:
+    return is_local_minimum(problem, derivatives(problem.name), x, TOLERANCES[dtype])
+
+
+def is_local_minimum(problem: Any, functions: Any, x: np.ndarray, tolerance: float) -> bool:
     """Whether `x` is feasible, and SLSQP finds nothing lower within 1% of it.
 
     That runs in float64 and the problem's own units, from random starts, so that it leaves saddles.
     """
-    tolerance, rng = _TOLERANCES[dtype], np.random.default_rng(0)
-    at = functools.lru_cache(4)(lambda x: derivatives(problem.name)(np.array(x)))
+    rng = np.random.default_rng(0)
+    at = functools.lru_cache(4)(lambda x: functions(np.array(x)))
     part = lambda index: lambda x: at(tuple(x))[index]
 
     def excess(x: np.ndarray) -> float:

@@ -2,8 +2,7 @@
 
 import functools
 import time
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,15 +12,10 @@ import scipy.optimize
 import jaxbox
 from benchmarks.common import best_times, compile_timed, print_table
 from benchmarks.constrained import peers
+from benchmarks.problems.trajectories import Large
 from examples import stiffest_beam
 
-
-class Large(NamedTuple):
-    fun: Callable[..., Any]
-    constraint: Callable[..., Any]
-    vectors: list[np.ndarray]
-    """The start, the bounds and the limits."""
-    least: float = np.nan
+HEADER = ["problem", "solver", "success", "value, or its relative error", "evaluations", "seconds"]
 
 
 def _vectors(size: int, count: int, *numbers: float) -> list[np.ndarray]:
@@ -54,7 +48,7 @@ def uniform_fit(count: int) -> Large:
     return Large(lambda x: x[0], margins, vectors, 2**-9)
 
 
-def _compiled(problem: Large) -> Any:
+def compiled(problem: Large) -> Any:
     def solve(x0: Any, lower: Any, upper: Any, *limits: Any) -> peers.Outcome:
         limited = jaxbox.Constraint(problem.constraint, *limits)
         result = jaxbox.minimize(problem.fun, x0, lower, upper, constraints=limited)
@@ -63,8 +57,8 @@ def _compiled(problem: Large) -> Any:
     return compile_timed(solve, *problem.vectors)
 
 
-def _beside_peers(name: str, problem: Large) -> Any:
-    ours, derivatives = _compiled(problem), peers.with_derivatives(problem.fun, problem.constraint)
+def beside_peers(name: str, problem: Large) -> Any:
+    ours, derivatives = compiled(problem), peers.with_derivatives(problem.fun, problem.constraint)
     derivatives(problem.vectors[0])
     by_peer = lambda peer: peer(peers.Functions(derivatives, float), *problem.vectors)
     calls = {"jaxbox": functools.partial(ours.call, *problem.vectors)}
@@ -80,7 +74,7 @@ def _beside_peers(name: str, problem: Large) -> Any:
 
 def _growth(size: int) -> list[Any]:
     problem = budget(size)
-    ours = _compiled(problem)
+    ours = compiled(problem)
     x, success, evaluations = ours.call(*problem.vectors)
     (seconds,) = best_times([functools.partial(ours.call, *problem.vectors)], 1)
     return [
@@ -101,8 +95,8 @@ def main() -> None:
         "2,002 constraints on 11": uniform_fit(2000),
     }
     print_table(
-        ["problem", "solver", "success", "value, or its relative error", "evaluations", "seconds"],
-        (row for item in problems.items() for row in _beside_peers(*item)),
+        HEADER,
+        (row for item in problems.items() for row in beside_peers(*item)),
     )
     print_table(
         ["variables", "success", "error", "evaluations", "ms each", "MB", "compile (s)"],

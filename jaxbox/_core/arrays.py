@@ -158,6 +158,13 @@ def _from_scipy(name: str) -> Callable[..., Any]:
     return call
 
 
+def _lu_factor(matrix: np.ndarray) -> Any:
+    """SciPy's own warns of a singular matrix."""
+    import scipy.linalg
+
+    return scipy.linalg.get_lapack_funcs("getrf", [matrix])(matrix)[:2]
+
+
 _MAKERS = (
     "array",
     "asarray",
@@ -218,8 +225,8 @@ _NUMPYS_LAX = {
     "stop_gradient": lambda tree: tree,
     "top_k": lambda vector, count: (None, np.argsort(-vector, kind="stable")[:count]),
 }
-_SOLVES = "cho_solve", "lu_factor", "lu_solve", "solve_triangular"
-_NUMPYS_LINALG = {name: _from_scipy(name) for name in _SOLVES}
+_SOLVES = "cho_solve", "lu", "lu_solve", "solve_triangular"
+_NUMPYS_LINALG = {name: _from_scipy(name) for name in _SOLVES} | {"lu_factor": _lu_factor}
 
 if TYPE_CHECKING:
     import jax.numpy as xp

@@ -32,10 +32,7 @@ class Core(NamedTuple):
 
     def advance(self, run: Run, evaluation: Evaluation) -> Run:
         """Takes in the evaluation at `run.next_x`."""
-        is_probe = self.ending.is_probing(run)
-        trial = compared(evaluation, run, self.ending.setting)
-        run = control.unless(is_probe, lambda run: self._stepped(run, trial, evaluation), run)
-        run = self.ending.after_evaluation(run, trial)
+        run = self._stepped(run, compared(evaluation, run, self.ending.setting), evaluation)
         return run._replace(num_steps=run.num_steps + 1, num_grads=run.num_grads + 1)
 
     def _stepped(self, run: Run, trial: Trial, evaluation: Evaluation) -> Run:
@@ -91,7 +88,6 @@ class Core(NamedTuple):
             _at_kink=finding.is_at_kink,
             _flat=finding.flat,
             _blur=finding.blur,
-            _partial=finding.is_partial & finding.is_stationary,
             _undefined=next((node.undefined for node in nodes_of(Remarks, run.method)), None),
         )
         return self.ending.completed(result, run)

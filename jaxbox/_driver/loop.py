@@ -79,8 +79,6 @@ class Loop:
         descend = lambda run: self.while_loop(
             self._steps_on, lambda r: self.turn(r, wants_values), run
         )
-        if self.core.ending.has_probes:
-            return descend(run)
         is_due = lambda run: (run.status == DUE) & (run.num_steps < self.last_step)
 
         def one_round(run: Run) -> Run:
@@ -95,6 +93,8 @@ class Loop:
         """If the finish hands back to a descent method, that sets out anew."""
         ending = self.core.ending
         examine = lambda run: ending.examined(run, self.key, origin, budget)
+        if ending.examines_method:
+            return control.when(is_due, examine, run)
         new = control.when(is_due, examine, run._replace(method=None, history=None))
         method = run.method
         if isinstance(ending.pace, Descent) and isinstance(ending, Handover):

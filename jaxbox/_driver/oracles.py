@@ -41,6 +41,8 @@ class Wanted(NamedTuple):
     is_whole: bool = True
     insists: bool = False
     """Whether to take JAX's curvature even of a function that may hide some."""
+    weights: int = 0
+    """The length of a further argument of the curvature, if it has one."""
 
 
 def _untraced(objective: Any, box: Box, key: Key, wanted: Wanted) -> Oracle:
@@ -78,7 +80,9 @@ def oracle_of(objective: Any, x: Packed, box: Box, key: Key, wanted: Wanted) -> 
     plain = _untraced(objective, box, key, wanted)
     gradient, jaxpr = tracing.closure_converted(plain.gradient, x)
     is_sound = wanted.insists or not (tracing.calls_out(jaxpr) or tracing.hides_curvature(jaxpr))
-    curvature = _traced(plain.curvature if is_sound else None, *[x] * (2 - wanted.is_whole))
+    weights = [xp.zeros(wanted.weights, objective.layout.dtype)] * bool(wanted.weights)
+    examples = *[x] * (2 - wanted.is_whole), *weights
+    curvature = _traced(plain.curvature if is_sound else None, *examples)
     parts: Any = gradient, curvature, _traced(plain.jacobian, x)
     is_wide = all(widening.is_possible(traced.func.jaxpr) for traced in parts if traced)
     gradient, curvature, jacobian = (widening.widened(f) if f and is_wide else f for f in parts)

@@ -60,7 +60,7 @@ class Finding(NamedTuple):
     flat: Packed
     """`Result.undetermined`."""
     is_partial: Any = None
-    """Whether SQP's probes saw only a part of the Hessian. None only in a pickle of format 3."""
+    """Whether a test of format 4 saw only a part of the Hessian. None in a pickle of format 3."""
     blur: Any = None
     """How far the finish may have left each variable from the minimum. None in an old pickle."""
 
@@ -108,7 +108,7 @@ class Run(NamedTuple):
     values: Values
     monitor: Headway
     test: Any
-    """The state of SQP's probes, or None."""
+    """How the best point stands to any constraints, or None."""
 
     @property
     def is_new(self) -> jax.Array:

@@ -186,8 +186,7 @@ class Solve:
         if None in functions.programs:
             return work(control.while_loop)
         inputs = jax.tree.leaves((x0, functions, self._box, options.key, options.state))
-        # An ending with probes makes inner loops of its test and of the method's step.
-        return lanes.batchable(work, functions.programs, inputs, self._core.ending.has_probes)
+        return lanes.batchable(work, functions.programs, inputs)
 
     def packed_result(self, x0: Tree, options: Options) -> tuple[Result, Key]:
         """The first half: the result without derivatives, and the key of its gradient."""

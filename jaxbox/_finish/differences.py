@@ -8,7 +8,7 @@ import numpy as np
 from jaxbox._core import control, trees
 from jaxbox._core.arrays import xp
 from jaxbox._core.vectors import Vector, each
-from jaxbox._finish.terrain import Spot, Terrain
+from jaxbox._finish.terrain import Spot, Terrain, size_of_value
 
 _WIDENINGS = 30.0 ** np.array([0, 1, -1, 2, -2, 3, 4, -4, 5, 7, -6, 9])
 """The widths that are tried, as multiples of the first."""
@@ -43,6 +43,9 @@ def column(spot: Spot, terrain: Terrain, index: jax.Array, first: jax.Array) -> 
     above, below = own((terrain.upper - spot.x).flat), own((spot.x - terrain.lower).flat)
     axis, goal = xp.arange(len(x)) == index, max(3 * eps ** (1 / 3), _AGREEMENT)
     narrowest = own(_least_widths(spot.x, terrain).flat)
+    # In a chart the rounding of a gradient by differences would pass for curvature.
+    spacing = terrain.oracle.chart and terrain.oracle.spacing
+    noise = (4 * eps * size_of_value(spot) / Vector.of(spacing)).finite().flat if spacing else 0
 
     def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         count, best, best_width, least = carry
@@ -50,7 +53,8 @@ def column(spot: Spot, terrain: Terrain, index: jax.Array, first: jax.Array) -> 
         width = xp.minimum(xp.maximum(width, narrowest), xp.maximum(above, below) / 2)
         step = spot.x.from_flat(xp.where(axis, xp.where(above >= 2 * width, width, -width), 0))
         ends = terrain.moved(spot.x, step), terrain.moved(spot.x, 2 * step)
-        slope = lambda end, found: (found.flat - gradient) / own(end.flat - x)
+        seen = lambda change: trees.masked(~(xp.abs(change) < noise), change)
+        slope = lambda end, found: seen(found.flat - gradient) / own(end.flat - x)
         near, far = map(slope, ends, _both(terrain, *ends))
         error = xp.abs(own(far) / own(near) - 1) + eps * xp.abs(own(gradient) / own(near)) / width
         # A variable with no curvature of its own may still be coupled to others.

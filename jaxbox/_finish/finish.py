@@ -35,10 +35,11 @@ class Start(NamedTuple):
     box: Box
     origin: Packed
     longest: Packed
-    may_move: Packed
-    noise: jax.Array
     budget: jax.Array
     """The gradients and products after which no further turn begins."""
+    may_move: Any = None
+    noise: Any = None
+    """This and the last are as in `Leeway`. Under constraints neither is needed."""
 
 
 class Conclusion(NamedTuple):
@@ -50,19 +51,17 @@ class Conclusion(NamedTuple):
     cost: jax.Array
 
 
-@jax.numpy_dtype_promotion("standard")
-def finished(
-    layout: Layout, is_whole: bool, is_wide: bool, has_values: bool, oracle: Oracle, start: Start
-) -> Conclusion:
-    terrain = Terrain.of(oracle, layout, start.box, is_wide, has_values)
-    x, origin, longest = map(terrain.vector, (start.x, start.origin, start.longest))
-    dtype = x.blocks[0].dtype
-    leeway = Leeway(origin, longest, Vector.of(start.may_move), start.noise.astype(dtype))
-    model = (WholeHessian if is_whole else HessianProducts).blank(x, terrain, start.budget)
+def concluded(
+    terrain: Terrain, x: Vector, leeway: Leeway, is_whole: bool, budget: jax.Array
+) -> tuple[Course, jax.Array, Vector]:
+    """The end of the course from `x`, its `Kind`, and the marks."""
+    model = (WholeHessian if is_whole else HessianProducts).blank(x, terrain, budget)
+    chart = terrain.oracle.chart
 
     def may_go_on(course: Course) -> jax.Array:
-        is_paid = (course.cost < start.budget) | (course.turns < _LEAST_TURNS)
-        return is_paid & (course.turns < _MOST_TURNS)
+        is_paid = (course.cost < budget) | (course.turns < _LEAST_TURNS)
+        is_paid &= course.turns < _MOST_TURNS
+        return is_paid & ~chart.is_left(course.spot, course.met_non_finite) if chart else is_paid
 
     def one_round(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         course, _, _, share = carry
@@ -70,21 +69,41 @@ def finished(
         turn = lambda course: newton.turn(course, terrain, leeway, share)
         course = control.while_loop(lambda c: may_go_on(c) & ~has_ended(c), turn, course)
         step = abs(course.newton.step) / course.lengths
+        marks = step > newton.SHORT * step.max()
         unexamined = (
             course,
             control.first_that_holds(Kind.UNFINISHED, (course.met_jump, Kind.KINK)),
-            step > newton.SHORT * step.max(),
+            chart.marks(course.spot, marks, course.newton.step) if chart else marks,
         )
         examine = lambda found: verdict.examined(found[0], terrain, leeway)
         return *control.when(has_ended(course), examine, unexamined), 0 * share
 
-    share = xp.asarray(_SHARE_OF_ROUNDING if is_whole else 1, dtype)
-    first = newton.first_course(x, model, leeway), xp.int32(Kind.UNFINISHED), x != x, share
+    share = xp.asarray(_SHARE_OF_ROUNDING if is_whole else 1, x.blocks[0].dtype)
+    first = (
+        newton.first_course(x, model, leeway, chart and chart.centre),
+        xp.int32(Kind.UNFINISHED),
+        x != x,
+        share,
+    )
     goes_on = lambda carry: (carry[1] == Kind.UNFINISHED) & may_go_on(carry[0])
-    course, kind, marks, _ = control.while_loop(goes_on, one_round, first)
+    return control.while_loop(goes_on, one_round, first)[:3]
+
+
+def blur_of(course: Course, terrain: Terrain) -> Vector:
     level = course.level(terrain.users_eps) + terrain.users_tiny
     blur = _BLUR * abs(course.newton.step) + (xp.sqrt(level) / course.model.roots).finite()
-    blur += 4 * terrain.eps * course.longest
+    return blur + 4 * terrain.eps * course.longest
+
+
+@jax.numpy_dtype_promotion("standard")
+def finished(
+    layout: Layout, is_whole: bool, is_wide: bool, has_values: bool, oracle: Oracle, start: Start
+) -> Conclusion:
+    terrain = Terrain.of(oracle, layout, start.box, is_wide, has_values)
+    x, origin, longest = map(terrain.vector, (start.x, start.origin, start.longest))
+    noise = start.noise.astype(x.blocks[0].dtype)
+    leeway = Leeway(origin, longest, Vector.of(start.may_move), noise)
+    course, kind, marks = concluded(terrain, x, leeway, is_whole, start.budget)
     narrow = lambda vector: layout.rounded(trees.cast(vector.tree, layout.dtype))
     end = geometry.clip(narrow(course.spot.x), start.box)
-    return Conclusion(end, kind, marks.tree, narrow(blur), course.cost)
+    return Conclusion(end, kind, marks.tree, narrow(blur_of(course, terrain)), course.cost)

@@ -1,7 +1,7 @@
 """The local model: which variables are free, and what the Hessian says on those.
 
 It has two forms, `whole.py` and `products.py`. Both work in units of each variable's curvature.
-Active constraints would narrow `free` from a mask to a null space.
+Under constraints the variables are a chart's coordinates, so that `free` spans their null space.
 """
 
 from typing import Any, NamedTuple, Protocol, Self

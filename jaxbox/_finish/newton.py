@@ -117,12 +117,12 @@ class Course(NamedTuple):
         )
 
 
-def first_course(x: Vector, model: LocalModel, leeway: Leeway) -> Course:
+def first_course(x: Vector, model: LocalModel, leeway: Leeway, place: Any) -> Course:
     """Its first turn only evaluates `x`."""
     zeros, no, count = 0 * x, xp.bool(False), xp.int32(0)
     zero = zeros.sum()
     newton, flags = NewtonStep(zeros, zeros, zero), (~no, no, no, no, no, no)
-    known = Spot(x, zero, zeros), model, leeway.longest, x != x
+    known = Spot(x, zero, zeros, place), model, leeway.longest, x != x
     return Course(*known, newton, zero, zero + xp.inf, count, *flags, count, count)
 
 
@@ -181,7 +181,7 @@ def _searched(
     is_convex = (step * course.newton.image).sum() > course.promise / 2
     is_faint = is_short & (course.promise <= level)
     farthest = _FARTHEST * (roots * course.lengths).norm() / (roots * step).norm()
-    room = terrain.room(old.x, step.only(course.free & (terrain.gaps(old.x, step) > 0)))
+    room = terrain.room(old, step.only(course.free & (terrain.gaps(old.x, step) > 0)))
 
     def attempt(last: _LineSearch) -> _LineSearch:
         share, leaps = last.share, last.cuts < 0
@@ -217,7 +217,7 @@ def _searched(
             bend = (last.bend + bend).only(retries & leeway.may_move)
         return _LineSearch(
             xp.where(retries, last.cuts, xp.where(gives_up, _MOST_TRIALS, last.cuts + 1)),
-            last.trials + 1,
+            last.trials + new.cost,
             xp.where(is_found | retries, share, shorter),
             trees.select(is_found, new, old),
             is_found,
@@ -246,10 +246,14 @@ def turn(old: Course, terrain: Terrain, leeway: Leeway, share_of_rounding: Any) 
     # Steps that shrink by a constant ratio are summed at once (Aitken).
     ratios = step / old.newton.step
     leap = each.where((ratios > _LINEAR[0]) & (ratios < _LINEAR[1]), step / (1 - ratios), step)
-    found = _searched(course, leap, level, terrain, leeway)
-    new, length = found.spot, (abs(step) / lengths).max()
-
     unseen = level + ROUNDINGS * terrain.users_eps * size_of_value(spot) + terrain.users_tiny
+    # Near a singularity, as of x log x, a step multiplies x but promises nothing that can be seen.
+    swells = (step / spot.x).finite() > 1 / _CUT
+    swells &= abs(spot.gradient * step) * SHORT <= unseen
+    found = _searched(course, each.where(swells, step / SHORT, leap), level, terrain, leeway)
+    new, length = found.spot, (abs(step) / lengths).max()
+    escapes = (swells & ((new.x - spot.x) / step > 2) & (new.gradient / spot.gradient > 0)).any()
+
     by_slopes, by_values = rise(spot, new)
     # A constant in the value hides no long step, whose gain the slopes tell.
     variation = (course.model.roots * lengths).only(course.free).norm() ** 2
@@ -263,7 +267,7 @@ def turn(old: Course, terrain: Terrain, leeway: Leeway, share_of_rounding: Any) 
     shortens = found.is_found & (found.share > SHORT) & (length < _LINEAR[1] * course.shortest)
     shortens &= (course.idle == 0) | ~is_fine | (length < _CUT**2 * course.shortest)
     lands = ((new.x != spot.x) & (terrain.gaps(new.x, step) == 0)).any() & (promise > level)
-    idle = trees.masked(~(gains | shortens | lands | is_first), course.idle + 1)
+    idle = trees.masked(~(gains | shortens | lands | escapes | is_first), course.idle + 1)
 
     # A step that has not removed its own slope, or has hardly shrunk, needs a newer Hessian.
     is_noise = (
@@ -279,7 +283,7 @@ def turn(old: Course, terrain: Terrain, leeway: Leeway, share_of_rounding: Any) 
     keeps_bounds = (free_at(new, terrain, course.model.roots) == course.free).all()
     is_rough = is_fine & (idle > 0) & keeps_bounds & (course.model.least_curvature > SHORT)
     is_stale = xp.where(found.is_found, ~holds, ~old.is_stale & (promise > level))
-    is_stale = (is_stale & ~is_rough) | is_first
+    is_stale = (is_stale & ~is_rough) | escapes | is_first
     is_short = abs(step) <= terrain.users_eps**0.5 * extents
     is_small = promise <= share_of_rounding * (course.level(terrain.users_eps) + terrain.users_tiny)
     is_small = is_exact | (

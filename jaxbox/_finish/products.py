@@ -76,13 +76,14 @@ class HessianProducts(NamedTuple):
             )
             if exact is None:
                 return rough(None)
-            image = scaled(Vector.of(exact(spot.x.tree, direction.tree)))
+            image = scaled(Vector.of(exact(spot.argument, direction.tree)))
             return control.when(~each.isfinite(image).all(), rough, (image, xp.int32(1)))
 
         return times
 
     def _flatness(self, terrain: Terrain) -> jax.Array:
-        error = ROUNDINGS * terrain.eps ** (2 / 3 if terrain.oracle.curvature is None else 1)
+        is_exact = terrain.oracle.curvature is not None
+        error = terrain.curvature_error if is_exact else ROUNDINGS * terrain.eps ** (2 / 3)
         return self.norm * spectrum.flatness(error, terrain.users_eps)
 
     def measured(

@@ -1,7 +1,7 @@
 """What the finish knows of the problem, and the sizes against which it measures."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -14,6 +14,7 @@ from jaxbox._core.vectors import Vector, each
 
 ROUNDINGS = 16
 """In machine epsilons: the error that a computed number is taken to have."""
+_CANCELLATION = 64
 
 
 class Spot(NamedTuple):
@@ -21,23 +22,52 @@ class Spot(NamedTuple):
     value: jax.Array
     """NaN if there are no values."""
     gradient: Vector
+    place: Any = None
+    """What a chart has found there. It has a `cost`, and the `terms` that cancel in the value."""
+
+    @property
+    def cost(self) -> Any:
+        return 1 if self.place is None else self.place.cost
+
+    @property
+    def argument(self) -> Any:
+        """That of `Oracle.curvature`."""
+        return self.x.tree if self.place is None else self.place
 
     def slope(self, step: Vector) -> jax.Array:
         """gᵀ step. The gradient may be infinite where the step is zero."""
         return (step * self.gradient).only(step != 0).sum()
 
 
+class Coordinates(Protocol):
+    """A chart of a constrained problem, in which that has only bounds. It holds near its centre."""
+
+    @property
+    def centre(self) -> Any:
+        """A `Spot.place`."""
+
+    def room(self, spot: Spot, step: Vector) -> jax.Array:
+        """The multiple of the step that reaches the chart's edge."""
+
+    def is_left(self, spot: Spot, met_non_finite: jax.Array) -> jax.Array:
+        """Whether another chart is due."""
+
+    def marks(self, spot: Spot, marks: Vector, way: Vector) -> Vector:
+        """The user's variables that move, as the marked coordinates go that `way`."""
+
+
 class Oracle(NamedTuple):
     """The objective's derivatives, as functions of packed vectors."""
 
     gradient: Callable[..., Any]
-    """x -> (value, gradient)."""
+    """x -> (value, gradient), and in a chart the `Spot.place`."""
     curvature: Callable[..., Any] | None
     """x -> the Hessian, or for many variables (x, v) -> Hv. None if JAX cannot give it."""
     jacobian: Callable[..., Any] | None
     """For least squares in few variables: x -> J, with a row for each variable."""
     spacing: Packed | None = None
     """The steps of a gradient that is a difference of values."""
+    chart: Coordinates | None = None
 
 
 class Terrain(NamedTuple):
@@ -74,6 +104,11 @@ class Terrain(NamedTuple):
     def eps(self) -> float:
         return float(xp.finfo(float if self.is_wide else self.layout.dtype).eps)
 
+    @property
+    def curvature_error(self) -> float:
+        """That of an exact Hessian, as a share of its norm. In a chart its terms cancel."""
+        return ROUNDINGS * self.eps * (1 if self.oracle.chart is None else _CANCELLATION)
+
     def placed(self, x: Vector) -> Vector:
         """The nearest point in the box at which the oracle can be asked."""
         largest = float(xp.finfo(self.layout.dtype).max)
@@ -92,16 +127,20 @@ class Terrain(NamedTuple):
         return self.placed(each.where(reach <= self.lower - x, self.lower, end))
 
     def at(self, x: Vector) -> Spot:
-        value, gradient = self.oracle.gradient(x.tree)
-        return Spot(x, value, Vector.of(gradient))
+        value, gradient, *place = self.oracle.gradient(x.tree)
+        return Spot(x, value, Vector.of(gradient), *place)
 
     def gaps(self, x: Vector, direction: Vector) -> Vector:
         """How far each variable can go in the `direction`."""
         return each.where(direction > 0, self.upper - x, x - self.lower)
 
-    def room(self, x: Vector, step: Vector) -> jax.Array:
+    def room(self, spot: Spot, step: Vector) -> jax.Array:
         """The multiple of the step that reaches the first bound."""
-        return 1 / (abs(step) / self.gaps(x, step)).only(step != 0).max()
+        room, chart = (
+            1 / (abs(step) / self.gaps(spot.x, step)).only(step != 0).max(),
+            self.oracle.chart,
+        )
+        return room if chart is None else xp.minimum(room, chart.room(spot, step))
 
     def is_defined(self, spot: Spot) -> jax.Array:
         """A gradient may be infinite where it presses on a bound."""
@@ -121,7 +160,8 @@ class Terrain(NamedTuple):
 
 
 def size_of_value(spot: Spot) -> jax.Array:
-    return xp.where(xp.isfinite(spot.value), xp.abs(spot.value), 0)
+    size = xp.where(xp.isfinite(spot.value), xp.abs(spot.value), 0)
+    return size if spot.place is None else size + spot.place.terms
 
 
 def value_rounding(spot: Spot, roots: Vector, eps: float) -> jax.Array:

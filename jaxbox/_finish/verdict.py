@@ -151,9 +151,7 @@ def _walked(
         is_aside = last.tried == _TRIALS - 1
         move = each.where(is_aside, -old.x.only(weakness.variables), move)
         # A trial stays on its line, but off a saddle it bends at a bound.
-        room = xp.where(
-            is_weak & ~is_saddle & ~is_aside, xp.minimum(terrain.room(old.x, move), 1), 1
-        )
+        room = xp.where(is_weak & ~is_saddle & ~is_aside, xp.minimum(terrain.room(old, move), 1), 1)
         new = terrain.at(terrain.moved(old.x, room * move))
         step, is_defined = new.x - old.x, terrain.is_defined(new)
         length, (by_slopes, by_values) = (roots * step).norm(), rise(old, new)
@@ -196,7 +194,7 @@ def _walked(
         is_blind = (xp.abs(by_values) > error) & ~(tells & (new.gradient != 0)).any()
         return _Trials(
             xp.where((last.tried == _TRIALS - 1) & ~idle.any(), _END, last.tried + 1),
-            last.trials + 1,
+            last.trials + new.cost,
             new,
             is_defined
             & ~is_wild
@@ -236,7 +234,7 @@ def examined(course: Course, terrain: Terrain, leeway: Leeway) -> tuple[Course, 
     is_in_doubt = xp.where(walk.is_straight, walk.rises, has_drift)
     is_in_doubt |= (weakness.curvature < -_SADDLE) | ~weakness.is_known
     # Nor is there anything to gain along it, in the box and beyond the rounding of the slopes.
-    reach = weakness.drift * xp.minimum(terrain.room(spot.x, weakness.drift), 1)
+    reach = weakness.drift * xp.minimum(terrain.room(spot, weakness.drift), 1)
     gain = -spot.slope(reach)
     noise = 3 * slope_rounding(spot, roots, terrain.eps)
     noise += trees.masked(walk.is_straight, 4 * terrain.users_eps * xp.sqrt(size))
@@ -250,7 +248,9 @@ def examined(course: Course, terrain: Terrain, leeway: Leeway) -> tuple[Course, 
     is_faded = variations < terrain.eps * xp.minimum(size, variations.sum())
     is_faded |= abs(spot.x) > _RUNAWAY * abs(leeway.origin)
     is_in_doubt |= (weakness.variables & is_faded & (leeway.origin != 0)).any()
-    is_unused = ~walk.has_effect & (course.longest == 0) & (spot.gradient == 0)
+    # Constraints may have moved a variable that the objective does not use.
+    chart = terrain.oracle.chart
+    is_unused = ~walk.has_effect & ((course.longest == 0) | bool(chart)) & (spot.gradient == 0)
     is_lost = idle & ~is_unused & ~(walk.pushed[0] & walk.pushed[1] & walk.is_confined)
     is_lost &= ~(walk.pushed[0] & walk.pushed[1] & (spot.x != 0))
     # A slope that has underflowed is not zero.
@@ -281,6 +281,9 @@ def examined(course: Course, terrain: Terrain, leeway: Leeway) -> tuple[Course, 
     shares = abs(step) / lengths
     drifts = (shares > SHORT * shares.max()) & ~is_settled
     marks = weakness.variables | doubted | drifts | (idle & (is_unused | ~walk.is_confined))
+    if chart:
+        way = each.where(weakness.variables, weakness.direction, lengths * spot.x.random(0))
+        marks = chart.marks(spot, marks, way)
     course = course._replace(model=model, trials=course.trials + probes.tried + walk.trials)
     course = trees.select(
         kind == Kind.UNFINISHED,

@@ -79,10 +79,15 @@ class WholeHessian(NamedTuple):
         needed = wanted
         if oracle.curvature is not None:
             # Autodiff makes NaN of 0 · ∞, as in the second derivative of (0 · x) ** 1.5.
-            new = self._replace(matrix=oracle.curvature(x.tree), cost=self.cost + len(wanted))
+            new = self._replace(
+                matrix=oracle.curvature(spot.argument), cost=self.cost + len(wanted)
+            )
             needed = xp.any(wanted[:, None] & wanted[None] & ~xp.isfinite(new.matrix), axis=1)
         presses = abs(spot.gradient) * extents > eps**0.25 * abs(spot.value)
-        is_spared = needed & (presses & (terrain.gaps(x, -spot.gradient) == 0)).flat
+        # A chart leaves them out too, since their large couplings would set the others' units.
+        is_spared = (wanted if oracle.chart else needed) & (
+            presses & (terrain.gaps(x, -spot.gradient) == 0)
+        ).flat
         wanted, needed = wanted & ~is_spared, needed & ~is_spared
         both = wanted[:, None] & wanted[None]
         new = new._with_differences(needed, spot, terrain, lengths)
@@ -96,7 +101,7 @@ class WholeHessian(NamedTuple):
         # Differences show their error in their lack of symmetry.
         skew = trees.finite_part(xp.abs(matrix - symmetric) / roots[:, None] / roots[None])
         error = xp.where(
-            xp.any(needed), 4 * xp.max(skew) + ROUNDINGS * eps ** (2 / 3), ROUNDINGS * eps
+            xp.any(needed), 4 * xp.max(skew) + ROUNDINGS * eps ** (2 / 3), terrain.curvature_error
         )
         return new._replace(
             matrix=symmetric,

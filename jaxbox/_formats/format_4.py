@@ -1,4 +1,4 @@
-"""The test that ended a run in formats 3 and 4, as their pickles name it. Migration drops it."""
+"""The tests that ended a run in formats 3 and 4, as their pickles name them."""
 
 import collections
 from typing import Any
@@ -29,6 +29,11 @@ Test = _record(
 Ldl = _record("Ldl", "steps changes pivots energies probed repeats row variables")
 Krylov = _record("Krylov", "newton residual goal probes is_solved curvature")
 Check = _record("Check", "step change misses")
+KktState = _record(
+    "KktState", "probes standing outputs_and_limits last_violation least_excess tried"
+)
+Probes = _record("Probes", "is_on done centre centre_gradient directions products is_peeking")
+Attempts = _record("Attempts", "retries nudges peeks")
 
 
 def register_classes() -> None:

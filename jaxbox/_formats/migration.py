@@ -159,6 +159,9 @@ def _filled(saved: Any, like: Any, params: Tree, path: str, *, repacking: bool =
         gains = entries.pop("gains", None)
     if isinstance(like, Run) and "phase" in _entries(entries.get("test")):
         entries["test"] = None  # A test that was under way gives way to the finish.
+    if "probes" in entries and "standing" in entries:  # So do SQP's probes.
+        kept = ("standing", "outputs_and_limits", "least_excess")
+        entries = {name: entries[name] for name in kept} | {"found": entries["standing"]}
     if isinstance(like, QuasiNewtonState) and "watchdog" in entries:
         return _from_earlier(entries, like, params, path)
     renamed = additions.RENAMED.get(type(like), {})

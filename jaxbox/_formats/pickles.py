@@ -134,6 +134,9 @@ _FORMATS_3_AND_4: dict[str, dict[str, Any]] = {
     "_driver.endings.newton.state": {
         name: getattr(format_4, name) for name in ("Test", "Ldl", "Krylov", "Check")
     },
+    "_solvers.constrained.ending": {"KktState": format_4.KktState},
+    "_solvers.constrained.probes": {"Probes": format_4.Probes},
+    "_solvers.constrained.remedies": {"Attempts": format_4.Attempts},
     "_driver.reporting": {},
     "_driver.reporting.history": {"History": _History, "Record": Record},
     "_driver.reporting.many": {"MultistartResult": _Many, "Tally": Tally},

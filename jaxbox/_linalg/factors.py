@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxbox._core import control, meshes, trees
-from jaxbox._core.arrays import lax, with_numpy_twin, xp
+from jaxbox._core.arrays import lax, linalg, with_numpy_twin, xp
 from jaxbox._core.types import Tree
 
 FEW = 16
@@ -62,6 +62,16 @@ def orthogonalised(columns: Tree) -> tuple[Tree, jax.Array]:
 def product(left: jax.Array, right: jax.Array) -> jax.Array:
     """At full precision, which an accelerator's default is not."""
     return xp.matmul(left, right, precision=trees.full_precision(left, right))
+
+
+def _by_scipy(matrix: np.ndarray) -> np.ndarray:
+    return np.argsort(linalg.lu(matrix, p_indices=True)[0])  # type: ignore[call-overload]
+
+
+@with_numpy_twin(_by_scipy)
+def pivots(matrix: jax.Array) -> jax.Array:
+    """The rows, in the order in which elimination with partial pivoting takes them."""
+    return jax.lax.linalg.lu(matrix)[2]
 
 
 @with_numpy_twin(np.diagonal)

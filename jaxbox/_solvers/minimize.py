@@ -113,8 +113,8 @@ def minimize(
             at `x0`. The solver is then trust-region SQP, and takes no `method` or `key`.
 
     Returns:
-        A `Result`. Trust `x` if `success` is True, you gave no loose `tol`, and with `constraints`
-        nothing is `undetermined`. A failure raises no exception: `message` says what to try.
+        A `Result`. Trust `x` if `success` is True, and you gave no loose `tol`. A failure raises no
+        exception: `message` says what to try.
 
     Raises:
         ValueError: if the bounds leave no feasible point or do not fit the parameters, or an option

@@ -204,11 +204,10 @@ def test_variables_that_are_flat_in_truth_keep_sound_scales(dtype):
 @pytest.mark.slow
 @pytest.mark.parametrize("size", [5, 60])
 def test_one_tiny_start_is_not_left_behind(dtype, size):
-    """The probes look along every one of 5 variables, and not of 60."""
     solve, outcomes = jax.jit(drawn.solve), []
     for seed in range(24):
         problem, traits = drawn.draw(
-            np.random.default_rng(seed), size, 3, start="near", twist="none"
+            np.random.default_rng(seed), size, 3, dtype, start="near", twist="none"
         )
         problem.x0[seed % size] = 10.0 ** -(4 + seed) * problem.data.unit[seed % size]
         result = solve(jax.tree.map(lambda array: np.asarray(array, dtype), problem))

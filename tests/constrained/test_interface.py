@@ -107,9 +107,11 @@ def test_a_tolerance_bounds_the_kkt_residual():
 
 @pytest.mark.slow
 def test_the_best_start_is_feasible_though_others_end_lower():
-    """The constraint holds only beyond 9e5, and its violation has a local minimum at −1."""
-    beyond = Constraint(lambda x: jnp.minimum(1 + (x + 1) ** 2, 9e5 - x), upper=0)
-    starts = np.float32([[-1.2], [1e6], [-1.1]])
+    """The constraint holds only around 9e5, and its violation has a local minimum at −1."""
+    beyond = Constraint(
+        lambda x: jnp.minimum(1 + (x + 1) ** 2, 1e8 * (x - 9e5) ** 2 - 1e10), upper=0
+    )
+    starts = np.float32([[-1.2], [9e5], [-1.1]])
     best, every = jaxbox.multistart(jnp.sum, starts, -1.3, 2e6, constraints=beyond)
     assert every.status.tolist() == [Status.INFEASIBLE, Status.SUCCESS, Status.INFEASIBLE]
     assert_allclose(best.x, 9e5, 1e-4)
@@ -144,6 +146,43 @@ def test_scipy_method_agrees_with_slsqp():
     assert_allclose(ours.multipliers, theirs.multipliers, atol=1e-4)
 
 
+def _mixed():
+    return [
+        scipy.optimize.LinearConstraint(np.eye(3)[:2], [0, 1], [0, 9]),
+        {"type": "ineq", "fun": lambda x: np.array([[2 - x[2]]]), "jac": lambda x: [0, 0, -1]},
+    ]
+
+
+@pytest.mark.filterwarnings("ignore:Equality and inequality")
+@pytest.mark.parametrize(
+    "form",
+    [
+        _mixed,
+        lambda: iter(_mixed()),
+        lambda: [*_mixed(), {"type": "ineq", "fun": lambda x: x[:0]}],
+        lambda: {"type": "eq", "fun": lambda x: x[:0]},
+    ],
+)
+def test_scipy_method_takes_slsqps_forms_and_gives_its_order(form):
+    by = lambda method: scipy.optimize.minimize(
+        lambda x: np.sum((x - TARGET) ** 2), np.ones(3), method=method, constraints=form()
+    )
+    ours, theirs = by(jaxbox.scipy_method), by("SLSQP")
+    assert ours.success
+    assert_allclose(ours.x, theirs.x, atol=1e-5)
+    assert_allclose(ours.multipliers, theirs.multipliers, atol=1e-4)
+
+
+@pytest.mark.parametrize("budget", [1, 1e3, 1e7])
+def test_differences_keep_the_digits_of_a_gradient_that_stays_large(budget):
+    risks, total = np.array([1, 4, 9.0]), {"type": "eq", "fun": lambda x: x.sum() - budget}
+    result = scipy.optimize.minimize(
+        lambda x: risks @ x**2, np.zeros(3), method=jaxbox.scipy_method, constraints=total
+    )
+    assert result.success
+    assert_allclose(result.x, budget / risks / np.sum(1 / risks), 1e-7)
+
+
 TOTAL = Constraint(jnp.sum, 1, 1)
 
 
@@ -153,6 +192,8 @@ TOTAL = Constraint(jnp.sum, 1, 1)
         ({"key": jax.random.key(0)}, ValueError, "combined with `key`"),
         ({"method": jaxbox.astr1b}, ValueError, "Leave `method` out"),
         ({"args": (2.0,)}, TypeError, "the objective's `args`"),
+        ({"args": (2.0,), "constraints": Constraint(jnp.linalg.norm, 1)}, TypeError, "'s `args`"),
+        ({"args": (2.0,), "constraints": Constraint(jnp.add, 1, 0)}, ValueError, "In `constr"),
         ({"constraints": jnp.sum}, TypeError, "Wrap a function"),
         (
             {"constraints": [TOTAL, Constraint(jnp.sum)]},
@@ -171,9 +212,11 @@ def test_bad_input(options, error, words):
         jaxbox.minimize(lambda x, *_: x @ x, X0, **{"constraints": TOTAL} | options)
 
 
-def test_a_large_jacobian_is_refused_at_once():
+@pytest.mark.parametrize(("size", "count"), [(1001, 1000), (10_000, 317), (11, 10**6)])
+def test_a_large_jacobian_is_refused_at_once(size, count):
+    many = Constraint(lambda x: jnp.resize(x, count), 0)
     with pytest.raises(ValueError, match="Ipopt"):
-        jaxbox.minimize(jnp.sum, jnp.zeros(5000), constraints=Constraint(jnp.diff, 0))
+        jaxbox.minimize(jnp.sum, jnp.zeros(size), constraints=many)
 
 
 @pytest.mark.parametrize(

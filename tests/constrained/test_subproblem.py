@@ -15,12 +15,15 @@ def _matrices(rng, size, count):
     return hessian, formed, rng.normal(size=(count, size)) / size**0.5
 
 
-@pytest.mark.parametrize(("size", "count"), [(5, 3), (40, 3), (5, 30), (120, 3)])
-def test_every_form_of_the_linear_system(x64, size, count):
+@pytest.mark.parametrize(("size", "count"), [(5, 3), (40, 3), (5, 30), (120, 3), (120, 70)])
+@pytest.mark.parametrize("is_rough", [False, True])
+def test_every_form_of_the_linear_system(x64, size, count, is_rough):
     rng = np.random.default_rng(0)
     hessian, formed, jacobian = _matrices(rng, size, count)
     p, q, sides = rng.random(size), 10 ** rng.uniform(-6, 2, count), rng.normal(size=size + count)
-    solve = jax.jit(lambda j, p, q: kkt.systems(hessian, j)(p, q)(sides[:size], sides[size:]))
+    solve = jax.jit(
+        lambda j, p, q: kkt.systems(hessian, j, is_rough)(p, q)(*np.split(sides, [size]))
+    )
     matrix = np.block([[formed + np.diag(p), -jacobian.T], [jacobian, np.diag(q)]])
     assert_allclose(np.concatenate(solve(jacobian, p, q)), np.linalg.solve(matrix, sides), 1e-7)
 

@@ -9,20 +9,6 @@ import numpy as np
 import optax
 import pytest
 
-from jaxbox._driver.batching import lanes
-
-
-@pytest.mark.skipif(not lanes._LOOPS_ARE_KERNELS, reason="the sort is not used")
-def test_xla_makes_one_kernel_of_a_small_loop_unless_it_sorts():
-    """For `lanes._split_if`."""
-
-    def is_one_kernel(while_loop):
-        count = lambda x, flag: while_loop(flag)(lambda x: x < 9, lambda x: x * x + 1, x)
-        return "xla_cpu_small_call" in jax.jit(count).lower(1.0, True).compile().as_text()
-
-    assert is_one_kernel(lambda flag: jax.lax.while_loop)
-    assert not is_one_kernel(lanes._split_if)
-
 
 def test_a_batched_loop_refuses_an_io_callback():
     """For the `pure_callback` in `Watcher.says_stop`."""

@@ -85,6 +85,7 @@ RETIRED |= {"creeping_steps", "prediction", "void_tests", "failures", "futile_st
 RETIRED_FROM = {
     "linearisation": {"is_stationary", "newton", "decrement", "steepness", "null", "flat"},
     "monitor": {"step_sizes"},
+    "test": {"probes", "last_violation", "tried"},
 }
 
 

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 
@@ -10,6 +11,7 @@ from examples import (
     noisy_gradients,
     obstacle,
     oscillator_fit,
+    predictive_control,
     stiffest_beam,
     tune_smoothing,
 )
@@ -110,3 +112,17 @@ def test_stiffest_beam(picture):
     assert result.success
     assert stiffest_beam.Beam(8).volume(np.asarray(result.x)) == pytest.approx(stiffest_beam.SHARE)
     assert gain > 2
+
+
+@pytest.mark.long
+def test_predictive_control(picture):
+    """Near rest no limit is active, so Riccati's recursion gives the gains."""
+    path, gains = predictive_control.main(60, picture)
+    assert abs(path[-1, 0]) < 0.05
+    assert np.abs(path[:, 1]).max() == pytest.approx(predictive_control.MOST_SWAY, 1e-4)
+    by_state, by_push = jax.jacobian(predictive_control.advanced, (0, 1))(np.zeros(4), 0.0)
+    ahead = weights = np.diag(predictive_control.WEIGHTS)
+    for _ in range(predictive_control.KNOTS):
+        expected = -by_push @ ahead @ by_state / (1 + by_push @ ahead @ by_push)
+        ahead = weights + by_state.T @ ahead @ (by_state + np.outer(by_push, expected))
+    np.testing.assert_allclose(gains, expected, 1e-2)

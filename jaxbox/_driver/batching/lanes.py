@@ -48,35 +48,15 @@ def _may_be_reordered(objective: list[Jaxpr], inputs: list[Any]) -> bool:
     return is_one_cpu and not (has_mesh or names_an_axis or any(map(calls_out, objective)))
 
 
-def _split_if(is_alone: jax.Array) -> WhileLoop:
-    """A `while_loop` with a needless sort in its condition, if the solve `is_alone` in no batch.
-
-    XLA makes one kernel of a small loop, and compiles that on one core. A sort prevents this, so
-    the inner loops compile side by side. That saves a quarter of the compile time, for a
-    microsecond a step. `test_workarounds.py` fails once XLA no longer does so.
-    """
-
-    def by_a_sort(flag: jax.Array) -> jax.Array:
-        return jnp.any(lax.sort(lax.concatenate([flag[None], np.zeros(1, bool)], 0)))
-
-    def while_loop(goes_on: Callable[[Any], Any], turn: Callable[[Any], Any], start: Any) -> Any:
-        test = lambda carry: lax.cond(is_alone, by_a_sort, lambda flag: flag, goes_on(carry))
-        return control.while_loop(test, turn, start)
-
-    return while_loop
-
-
-def _taking_turns(
-    run: jax.tree_util.Partial, has_products: bool, is_portable: bool, is_alone: bool
-) -> Any:
-    """`run(is_alone)`, which `vmap` then calls for one lane after another.
+def _taking_turns(run: jax.tree_util.Partial, has_products: bool, is_portable: bool) -> Any:
+    """`run()`, which `vmap` then calls for one lane after another.
 
     If it `is_portable`, it is vectorised for other platforms too, which doubles the tracing.
     """
     leaves, structure = jax.tree.flatten(run)
 
     def plain(*leaves: Any) -> Any:
-        return jax.tree.unflatten(structure, leaves)(np.bool_(is_alone))
+        return jax.tree.unflatten(structure, leaves)()
 
     solve = jax.custom_batching.custom_vmap(plain)
 
@@ -87,8 +67,8 @@ def _taking_turns(
         merged = lambda own: [own.get(index, leaf) for index, leaf in enumerate(leaves)]
         # Not through `solve`: that cycle would delay the freeing of the objective's data.
         lane = lambda own: jax.tree.unflatten(structure, merged(own))
-        together = jax.vmap(lambda own: lane(own)(np.False_))
-        alone = lambda own: _taking_turns(lane(own), has_products, False, False)
+        together = jax.vmap(lambda own: lane(own)())
+        alone = lambda own: _taking_turns(lane(own), has_products, False)
         if has_products and max(shared, default=0) >= _LARGE_MATRIX:
             results = together(own)
         elif is_portable:
@@ -100,23 +80,18 @@ def _taking_turns(
     return solve(*leaves)
 
 
-def batchable(
-    run: Callable[[WhileLoop], Any], objective: list[Jaxpr], inputs: list[Any], is_nested: bool
-) -> Any:
+def batchable(run: Callable[[WhileLoop], Any], objective: list[Jaxpr], inputs: list[Any]) -> Any:
     """`run(while_loop)` without derivatives, with the loop that suits the user's programs."""
     reorders = _may_be_reordered(objective, inputs)
     has_products, takes_turns = _multiplies_by_a_matrix(objective), reorders and _LOOPS_ARE_KERNELS
 
-    def run_with(is_alone: jax.Array) -> Any:
-        if reorders and (has_products or not _LOOPS_ARE_KERNELS):
-            return run(pool.while_loop)
-        return run(_split_if(is_alone) if takes_turns and is_nested else control.while_loop)
-
+    is_pooled = reorders and (has_products or not _LOOPS_ARE_KERNELS)
+    while_loop = pool.while_loop if is_pooled else control.while_loop
     # Autodiff must not enter the loop, even through a value that `method` closes over.
-    converted = lax.stop_gradient(closure_converted(run_with, np.True_)[0])
+    converted = lax.stop_gradient(closure_converted(lambda: run(while_loop))[0])
     if not takes_turns:
-        return converted(np.True_)
-    return _taking_turns(converted, has_products, cache.may_be_exported(), True)
+        return converted()
+    return _taking_turns(converted, has_products, cache.may_be_exported())
 
 
 def in_chunks(function: Callable[[Any], Any], lanes: Any, size: int, progress: bool) -> Any:

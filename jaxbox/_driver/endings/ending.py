@@ -26,24 +26,17 @@ class Ending:
     """A rule for ending a run, which it does by setting `run.status`.
 
     Subclasses extend `after_step`, whose base keeps the best point. To look at that point outside
-    the method's loop, they set the status `DUE` and override `examined`. SQP instead `has_probes`:
-    evaluations of its own inside the loop, for which the method waits.
+    the method's loop, they set the status `DUE` and override `examined`.
     """
 
     setting: Setting
     pace: Pace
-    has_probes = False
+    examines_method = False
+    """Whether `examined` reads and sets the method's state."""
 
     def blank_test(self, x: Packed) -> Any:
-        """The first value of `run.test`, which is the state of the probes."""
+        """The first value of `run.test`, which holds what only this ending keeps."""
         return None
-
-    def is_probing(self, run: Run) -> Any:
-        return False
-
-    def after_evaluation(self, run: Run, trial: Trial) -> Run:
-        """Called last for every evaluation, whether of a probe or of the method's point."""
-        return run
 
     def before_step(self, run: Run, trial: Trial) -> Trial:
         """The trial as the method should see it."""
@@ -76,6 +69,14 @@ class Ending:
     def _far_out(self, run: Run, x0: Packed) -> Packed:
         limit = _RUNAWAY * xp.maximum(trees.max_abs(x0), 1)
         return geometry.is_far_out(run.best.x, self.setting.box, limit)
+
+    def _unless_far_out(self, run: Run, x0: Packed) -> Run:
+        """A run that has stalled far out is on its way to infinity."""
+        finding, far_out = run.monitor.finding, self._far_out(run, x0)
+        runs_away = (run.status == Status.STALLED.value) & trees.some(far_out) & ~finding.is_at_kink
+        run = run._replace(status=control.first_that_holds(run.status, (runs_away, Status.FLAT)))
+        flat = trees.select(runs_away, far_out, finding.flat)
+        return run.with_monitor(finding=finding._replace(flat=flat))
 
     def _unless_unbounded(self, run: Run, x0: Packed) -> jax.Array:
         """The status. It is UNBOUNDED if doubling the variables that are far out would lower f."""

@@ -18,7 +18,7 @@ from jaxbox._driver.endings.ending import Ending
 from jaxbox._driver.endings.pace import Descent
 from jaxbox._driver.objective import GRADIENT, Objective, key_for
 from jaxbox._driver.reports.result import Status
-from jaxbox._driver.run import DUE, RUNNING, UNDECIDED, Run, Setting, widths
+from jaxbox._driver.run import DUE, RUNNING, UNDECIDED, Headway, Run, Setting, widths
 from jaxbox._driver.trial import Trial
 from jaxbox._finish.finish import Start, has_whole_hessian
 from jaxbox._finish.verdict import Kind
@@ -50,6 +50,26 @@ def _recent(longest: jax.Array, new: jax.Array, old: jax.Array) -> jax.Array:
     """A run that goes on after the finish forgets that it came from afar."""
     longest, size = xp.maximum(longest, xp.abs(new - old)), xp.maximum(xp.abs(new), xp.abs(old))
     return xp.where(size > 0, xp.minimum(longest, size), longest)
+
+
+def outcome_of(
+    old: Headway, kind: jax.Array, level: jax.Array, is_spent: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The status after a finish of this `Kind` at this value, and the new `Headway.futile`."""
+    gains = level < old.examined_value - _CLEAR_GAIN * xp.abs(level)
+    futile = trees.masked(~gains | (old.finding.is_at_kink & (kind == Kind.KINK)), old.futile) + 1
+    is_stuck = futile >= xp.where(gains, _MOST_KINKED, _MOST_STUCK)
+    creeps = (futile >= _MOST_CREEPING) | (old.examinations >= _MOST_FINISHES)
+    outcome = control.first_that_holds(
+        RUNNING,
+        (kind == Kind.MINIMUM, Status.SUCCESS),
+        (is_spent, Status.MAX_STEPS),
+        ((kind == Kind.FLAT) | ((kind == Kind.UNSETTLED) & is_stuck), Status.FLAT),
+        ((kind == Kind.UNFINISHED) & creeps, Status.FLAT),
+        ((kind == Kind.UNDEFINED) & is_stuck, Status.NON_FINITE),
+        ((kind != Kind.UNFINISHED) & is_stuck, Status.STALLED),
+    )
+    return outcome, futile
 
 
 @dataclasses.dataclass(frozen=True)
@@ -111,24 +131,10 @@ class Handover(Ending):
         moves = lambda step, new, old: (step > 0) | (new != old) | isinstance(self.pace, Descent)
         may_move = jax.tree.map(moves, old.longest_steps, run.next_x, best.x)
         noise = values.clear_difference(run)
-        start = Start(best.x, self.setting.box, origin, old.longest_steps, may_move, noise, budget)
+        start = Start(best.x, self.setting.box, origin, old.longest_steps, budget, may_move, noise)
         x, kind, marks, blur, cost = self.objective.finish(start, key_for(key, best.draw, GRADIENT))
 
-        gains = best.objective < old.examined_value - _CLEAR_GAIN * xp.abs(best.objective)
-        futile = (
-            trees.masked(~gains | (old.finding.is_at_kink & (kind == Kind.KINK)), old.futile) + 1
-        )
-        is_stuck = futile >= xp.where(gains, _MOST_KINKED, _MOST_STUCK)
-        creeps = (futile >= _MOST_CREEPING) | (old.examinations >= _MOST_FINISHES)
-        outcome = control.first_that_holds(
-            RUNNING,
-            (kind == Kind.MINIMUM, Status.SUCCESS),
-            (cost >= budget, Status.MAX_STEPS),
-            ((kind == Kind.FLAT) | ((kind == Kind.UNSETTLED) & is_stuck), Status.FLAT),
-            ((kind == Kind.UNFINISHED) & creeps, Status.FLAT),
-            ((kind == Kind.UNDEFINED) & is_stuck, Status.NON_FINITE),
-            ((kind != Kind.UNFINISHED) & is_stuck, Status.STALLED),
-        )
+        outcome, futile = outcome_of(old, kind, best.objective, cost >= budget)
         has_marks = (outcome == Status.SUCCESS.value) | (outcome == Status.FLAT.value)
         flat = jax.tree.map(lambda marked: marked & has_marks, marks)
         is_over = (outcome >= 0) & trees.every(jax.tree.map(xp.equal, x, best.x))
@@ -151,10 +157,6 @@ class Handover(Ending):
         )
 
     def final(self, run: Run, x0: Packed) -> Run:
-        """A run that has stalled far out is on its way to infinity."""
-        finding, far_out = run.monitor.finding, self._far_out(run, x0)
-        runs_away = (run.status == Status.STALLED.value) & trees.some(far_out) & ~finding.is_at_kink
-        run = run._replace(status=control.first_that_holds(run.status, (runs_away, Status.FLAT)))
+        run = self._unless_far_out(run, x0)
         status = run.status if self.objective.is_bounded_below else self._unless_unbounded(run, x0)
-        flat = trees.select(runs_away, far_out, finding.flat)
-        return run._replace(status=status).with_monitor(finding=finding._replace(flat=flat))
+        return run._replace(status=status)

@@ -125,7 +125,7 @@ def _outcome(result: Any, flat: str) -> str:
     if status == Status.FLAT:
         return MESSAGES[status].format(flat or "some direction")
     if flat and status == Status.SUCCESS:
-        has_finished = result._standing is None and result._blur is not None
+        has_finished = result._blur is not None
         return (_REDUNDANT if has_finished else _FLAT_WITHOUT_A_FINISH).format(flat)
     return (MESSAGES | _MESSAGES_IF_STATIONARY if result._stationary else MESSAGES)[status]
 

@@ -15,6 +15,7 @@ from jaxbox._compile import closures
 from jaxbox._core import trees
 from jaxbox._core.checks import leaf_name, warn
 from jaxbox._core.packing import ravel, unravel
+from jaxbox._core.tracing import can_trace
 from jaxbox._core.types import Bound, Tree
 from jaxbox._linalg.factors import product
 
@@ -164,8 +165,10 @@ def traced(constraints: Any, args: tuple[Any, ...], x: Tree) -> Tree:
         call = functools.partial(_with_limits, name, constraint)
         try:
             return closures.converted(name, call, constraint.fun, own_args, x)
-        except TypeError as error:
+        except (TypeError, ValueError) as error:
             if not (own_args and isinstance(given, Constraint)):
+                raise
+            if isinstance(error, ValueError) and not can_trace(constraint.fun, x):
                 raise
             raise TypeError(
                 f"`{name}` is called with the objective's `args`, as `fun(x, *args)`. If it needs "

@@ -1,6 +1,7 @@
 """A point of a constrained problem, on flat vectors, and the sizes by which it is judged."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 
@@ -8,6 +9,7 @@ from jaxbox._box import geometry
 from jaxbox._box.bounds import Box
 from jaxbox._core import trees
 from jaxbox._core.arrays import xp
+from jaxbox._driver.reports.result import Standing
 from jaxbox._linalg.factors import product
 
 
@@ -17,7 +19,12 @@ class Accuracy(NamedTuple):
     value: float
     gradient: float
     step: float
-    """A step that is as good as none. A violation that such a step would remove is none either."""
+    """A step that is as good as none."""
+
+    @property
+    def noise(self) -> float:
+        """That of a sum of derivatives, as a share of its terms."""
+        return 4 * self.gradient
 
 
 class Iterate(NamedTuple):
@@ -72,6 +79,20 @@ class Iterate(NamedTuple):
     def gross_outputs(self, magnitudes: jax.Array) -> jax.Array:
         """The size of the terms that make up each output."""
         return xp.abs(self.outputs) + product(xp.abs(self.jacobian), magnitudes)
+
+    def rounding(self, eps: float) -> jax.Array:
+        """The rule for a met constraint: its excess is within this, the rounding of its terms."""
+        return 2 * eps * trees.finite_part(self.gross_outputs(xp.abs(self.x)))
+
+    def standing(self, multipliers: jax.Array, is_met: Callable[[jax.Array], Any]) -> Standing:
+        """`is_met` tells which of some distances from the limits are as good as none."""
+        is_at = lambda limit: is_met(xp.abs(self.outputs - limit))
+        is_upper = is_at(self.high) & ~(is_at(self.low) & (multipliers >= 0))
+        sides = xp.where(is_upper, 1, -is_at(self.low).astype(xp.int8))
+        holds = xp.where(multipliers > 0, self.low > -xp.inf, self.high < xp.inf)
+        multipliers, excess = trees.masked(holds, multipliers), self.excess()
+        gradient = self.lagrangian_gradient(multipliers)
+        return Standing(multipliers, sides, ~is_met(excess), peak(excess), gradient)
 
     def criticality(self, multipliers: jax.Array, box: Box) -> jax.Array:
         """The 2-norm of the Lagrangian's χ, the excesses, and each multiplier times its gap."""

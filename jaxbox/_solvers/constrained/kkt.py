@@ -18,7 +18,6 @@ from jaxbox._linalg.factors import diagonal, product
 HELD = 1e30
 MOST_DENSE = 100
 """The variables up to which B is formed, however few the constraints are."""
-_MOST_BY_HAND = 32
 
 Solution = Callable[[jax.Array, jax.Array], tuple[jax.Array, jax.Array]]
 
@@ -34,30 +33,16 @@ class LowRank(NamedTuple):
         return self.diagonal * vector + product(self.signs * product(self.rows, vector), self.rows)
 
 
-def _gauss_jordan(matrix: jax.Array) -> jax.Array:
-    """The inverse, with partial pivoting. A call to LAPACK would split the loop into kernels."""
-    size = len(matrix)
-    numbers = xp.arange(size, dtype=xp.int32)
+class Dense(NamedTuple):
+    matrix: jax.Array
 
-    def eliminate(index: jax.Array, both: jax.Array) -> jax.Array:
-        column = lax.dynamic_index_in_dim(both, index, 1, keepdims=False)
-        chosen = lax.argmax(xp.where(numbers >= index, xp.abs(column), -1), 0, xp.int32)
-        row, old = (lax.dynamic_index_in_dim(both, i) for i in (chosen, index))
-        row = row / lax.dynamic_index_in_dim(column, chosen, keepdims=False)
-        old = old - lax.dynamic_index_in_dim(column, index, keepdims=False) * row
-        rest = xp.where((numbers == chosen)[:, None], old, both - column[:, None] * row)
-        return xp.where((numbers == index)[:, None], row, rest)
-
-    both = xp.concatenate([matrix, xp.eye(size, dtype=matrix.dtype)], 1)
-    return control.repeat(size, eliminate, both)[:, size:]
+    def times(self, vector: jax.Array) -> jax.Array:
+        return product(self.matrix, vector)
 
 
 def _factored(matrix: jax.Array) -> Callable[[jax.Array], jax.Array]:
     units = lax.rsqrt(xp.maximum(xp.abs(diagonal(matrix)), 1))
     matrix = units[:, None] * matrix * units[None]
-    if len(matrix) <= _MOST_BY_HAND:
-        inverse = _gauss_jordan(matrix)
-        return lambda side: units * product(inverse, units * side)
     factors = linalg.lu_factor(matrix)
     return lambda side: units * linalg.lu_solve(factors, units * side)
 
@@ -88,6 +73,20 @@ def _condensed(matrix: jax.Array, jacobian: jax.Array, q: jax.Array, count: int)
     return solution
 
 
+def _folded(matrix: jax.Array, jacobian: jax.Array, q: jax.Array) -> Solution:
+    """Folds all the rows into B, at a quarter of the work. It is exact enough to find a set."""
+    eps = xp.finfo(q.dtype).eps
+    weights = 1 / xp.maximum(q, eps ** (2 / 3))
+    matrix = matrix + product(jacobian.T * weights[None], jacobian)
+    factor = xp.linalg.cholesky(matrix + xp.diag(16 * eps * diagonal(matrix)))
+
+    def solution(first: jax.Array, second: jax.Array) -> tuple[jax.Array, jax.Array]:
+        step = linalg.cho_solve((factor.T, False), first + product(weights * second, jacobian))
+        return step, weights * (second - product(jacobian, step))
+
+    return solution
+
+
 def _reduced(hessian: LowRank, jacobian: jax.Array, q: jax.Array) -> Solution:
     """For many variables: eliminates them, which leaves a row for each of B's and of J's."""
     rows, rank = xp.concatenate([hessian.rows, jacobian]), len(hessian.rows)
@@ -102,25 +101,30 @@ def _reduced(hessian: LowRank, jacobian: jax.Array, q: jax.Array) -> Solution:
     return solution
 
 
-def systems(hessian: LowRank, jacobian: jax.Array) -> Callable[[jax.Array, jax.Array], Solution]:
-    """From the diagonals P and Q, to the solution for any two right sides."""
+def systems(
+    hessian: LowRank | Dense, jacobian: jax.Array, is_rough: bool = False
+) -> Callable[[jax.Array, jax.Array], Solution]:
+    """From the diagonals P and Q, to the solution for any two right sides, or a rough one."""
     count, size = jacobian.shape
-    is_dense, most_kept = size <= max(MOST_DENSE, 2 * count), 2 * size + 4
-    formed = product(hessian.rows.T * hessian.signs[None], hessian.rows) if is_dense else None
+    most_kept = 2 * size + 4
+    if isinstance(hessian, LowRank) and size <= max(MOST_DENSE, 2 * count):
+        formed = product(hessian.rows.T * hessian.signs[None], hessian.rows)
+        hessian = Dense(formed + xp.diag(hessian.diagonal))
 
     def system(p: jax.Array, q: jax.Array) -> Solution:
-        shifted = hessian._replace(diagonal=hessian.diagonal + p)
-        if formed is None:
-            solve = _reduced(shifted, jacobian, q)
+        if isinstance(hessian, LowRank):
+            solve = _reduced(hessian._replace(diagonal=hessian.diagonal + p), jacobian, q)
+        elif is_rough and size > MOST_DENSE:
+            solve = _folded(hessian.matrix + xp.diag(p), jacobian, q)
         elif count <= most_kept:
-            solve = _whole(formed + xp.diag(shifted.diagonal), jacobian, q)
+            solve = _whole(hessian.matrix + xp.diag(p), jacobian, q)
         else:
-            solve = _condensed(formed + xp.diag(shifted.diagonal), jacobian, q, most_kept)
+            solve = _condensed(hessian.matrix + xp.diag(p), jacobian, q, most_kept)
 
         def refined(first: jax.Array, second: jax.Array) -> tuple[jax.Array, jax.Array]:
             def turn(_: jax.Array, found: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
                 d, multipliers = found
-                first_left = first - shifted.times(d) + product(multipliers, jacobian)
+                first_left = first - hessian.times(d) - p * d + product(multipliers, jacobian)
                 more = solve(first_left, second - product(jacobian, d) - q * multipliers)
                 return d + more[0], multipliers + more[1]
 

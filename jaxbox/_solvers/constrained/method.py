@@ -4,6 +4,8 @@ The merit function is f + Σ weight · excess. See Nocedal and Wright, Numerical
 sections 18.3 to 18.5.
 """
 
+from collections.abc import Callable
+
 import jax
 
 from jaxbox._box.bounds import Box
@@ -11,7 +13,7 @@ from jaxbox._core import control, trees
 from jaxbox._core.arrays import xp
 from jaxbox._linalg.factors import product
 from jaxbox._methods.protocol import Verdict
-from jaxbox._solvers.constrained import hessian, scales, subproblem
+from jaxbox._solvers.constrained import convexity, hessian, kkt, scales, subproblem
 from jaxbox._solvers.constrained.iterate import Accuracy, Iterate, norms, peak, quotient
 from jaxbox._solvers.constrained.state import Proposal, SqpState
 from jaxbox._solvers.constrained.subproblem import SATURATED, Answer, Subproblem
@@ -23,6 +25,8 @@ _GROWTH, _WIDEST_RADIUS, _MOST_ROOM = 3, 100, 1e3
 _LEAST_RADIUS = 4
 """In steps that are as good as none."""
 _FASTEST_FALL = 10
+_FIRST_EXACT_RADIUS = 30
+"""Newton's first step needs no guess of the curvature, and the scales may be too small for it."""
 _MOST_EXTENT = 1e3
 """Over the scale that a limit calls for. Else a far start would make it as good as zero."""
 _WEIGHT_PER_MULTIPLIER, _SETTLING_STEPS = 1.5, 20
@@ -30,6 +34,9 @@ _LEAST_WEIGHT = 0.01
 """That of a slack constraint, in scaled units, so that no step violates it wildly for free."""
 _LEAST_TERMS = 0.01
 _TO_REPELLING_BOUND = 0.9
+
+Curvature = Callable[[jax.Array, jax.Array], jax.Array]
+"""(x, multipliers) -> the Lagrangian's Hessian."""
 
 
 def _easing(move: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
@@ -79,7 +86,7 @@ def _judged(
     return state._replace(
         is_repelled=state.is_repelled | repelled,
         radius=xp.clip(radius, least, _WIDEST_RADIUS),
-        gain=trees.masked(accepted & (actual > noise), actual),
+        gain=trees.masked(accepted & (actual > noise) & ~state.is_saturated, actual),
         verdict=Verdict(accepted, ~accepted & ~corrects & (radius <= least)),
     ), corrects
 
@@ -139,9 +146,24 @@ class _Scaled:
         lengths = xp.where(lengths > 0, lengths, 1)
         self._unit, self._row_units = lengths[0], lengths[1:]
         self._prices = self._unit / self._row_units
+        self._stiffness: jax.Array | float = 0
         self._room = [(side - point.x) / self._units for side in box]
 
-    def subproblem(self, accuracy: Accuracy) -> Subproblem:
+    def _exact(self, matrix: jax.Array, jacobian: jax.Array) -> tuple[kkt.Dense, jax.Array]:
+        """Also the stiffness that each row has got."""
+        (point, _, active), sizes = self._state[:3], self._sizes
+        is_tight = (point.low == point.high) | (active.rows != 0)
+        is_tight &= xp.abs(active.rows) != SATURATED
+        is_held = (active.variables != 0) & ((self._room[0] == 0) | (self._room[1] == 0))
+        matrix = trees.finite_part(
+            sizes[:, None] * (matrix + matrix.T) / 2 * (sizes / self._unit)[None]
+        )
+        matrix, stiffness = convexity.convexified(
+            matrix, xp.where(is_tight[:, None], jacobian, 0), is_held
+        )
+        return kkt.Dense(matrix), xp.where(is_tight, stiffness, 0)
+
+    def subproblem(self, accuracy: Accuracy, curvature: Curvature | None) -> Subproblem:
         state, point, rows = self._state, self._state.point, self._row_units
         last = xp.clip(state.multipliers / self._prices, -state.penalty, state.penalty)
         jacobian = point.jacobian * self._sizes[None] / rows[:, None]
@@ -151,9 +173,17 @@ class _Scaled:
         )
         rounding = 4 * accuracy.value * xp.maximum(terms, _LEAST_TERMS)
         lower, upper = (xp.where(state.is_repelled, _TO_REPELLING_BOUND * r, r) for r in self._room)
+        matrix: kkt.LowRank | kkt.Dense
+        if curvature is None:
+            matrix = hessian.bfgs(state.secants, last * self._prices, self._units, self._unit)
+        else:
+            # The multipliers of constraints that cannot be met would swamp all other curvature.
+            most = xp.where(state.is_saturated, state.weights, xp.inf)
+            found = curvature(point.x, xp.clip(last * self._prices, -most, most))
+            matrix, self._stiffness = self._exact(found, jacobian)
         return Subproblem(
             gradient=point.gradient * self._sizes / self._unit,
-            hessian=hessian.bfgs(state.secants, last * self._prices, self._units, self._unit),
+            hessian=matrix,
             jacobian=jacobian,
             lower=xp.maximum(lower, -state.radius),
             upper=xp.minimum(upper, state.radius),
@@ -188,6 +218,11 @@ class _Scaled:
         by_rows = weights * (point.excess() - trees.masked(is_saturated, point.excess(linear)))
         by_rows = xp.maximum(by_rows - multipliers * (reached - self._outputs), 0)
         predicted = curvature / 2 + self._unit * xp.sum(by_bounds) + xp.sum(by_rows)
+        shifted = scaled - self._stiffness * product(qp.jacobian, d)
+        keeps = (point.low == point.high) | (shifted * scaled > 0)
+        multipliers = xp.where(
+            is_saturated, multipliers, trees.masked(keeps, shifted * self._prices)
+        )
         is_futile, no = _is_futile(qp, answer), xp.bool(False)
         return state._replace(
             multipliers=trees.finite_part(multipliers),
@@ -206,7 +241,12 @@ class _Scaled:
 
 
 def advanced(
-    state: SqpState, new: Iterate, box: Box, given_scales: jax.Array | None, accuracy: Accuracy
+    state: SqpState,
+    new: Iterate,
+    box: Box,
+    given_scales: jax.Array | None,
+    accuracy: Accuracy,
+    curvature: Curvature | None,
 ) -> SqpState:
     """Takes in the evaluation at the proposed point, and proposes the next."""
     old, last = state.point, state.proposal
@@ -217,9 +257,12 @@ def advanced(
     state = state._replace(point=trees.select(state.verdict.accepted, new, old), secants=secants)
     state = control.when(state.verdict.accepted, lambda s: _rescaled(s, box, given_scales), state)
 
+    if curvature is not None:
+        is_first = last.is_forced & (state.secants.total == 0)
+        state = state._replace(radius=xp.where(is_first, _FIRST_EXACT_RADIUS, 1) * state.radius)
     bent = new.outputs - product(old.jacobian, new.x - old.x)
     scaled = _Scaled(state, box, xp.where(corrects, bent, state.point.outputs))
-    qp = scaled.subproblem(accuracy)
+    qp = scaled.subproblem(accuracy, curvature)
     state = scaled.with_answer(qp, subproblem.solved(qp, state.active))
     predicted = xp.minimum(state.proposal.predicted, xp.where(corrects, last.predicted, xp.inf))
     return state._replace(

@@ -1,37 +1,51 @@
 """An objective that comes with constraints."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 
 from jaxbox._box.bounds import Box
-from jaxbox._compile.staging import Staged, by_jax
-from jaxbox._core import trees
+from jaxbox._compile.staging import Staged, by_jax, by_jax_twice
+from jaxbox._core import trees, widening
+from jaxbox._core.arrays import xp
 from jaxbox._core.packing import Packed, ravel
+from jaxbox._core.tracing import hessian_product
 from jaxbox._core.types import Key
 from jaxbox._driver.functions import Functions
 from jaxbox._driver.objective import Objective
+from jaxbox._driver.oracles import Wanted, oracle_of
 from jaxbox._driver.trial import Evaluation
+from jaxbox._finish.finish import Start
 from jaxbox._linalg import jacobians
 from jaxbox._linalg.jacobians import Modes
 from jaxbox._solvers.constrained import constraint
 from jaxbox._solvers.constrained.constraint import OutputForm
+from jaxbox._solvers.constrained.finish import (
+    Clues,
+    Judgement,
+    finished,
+    has_whole_hessian,
+    is_square,
+)
 from jaxbox._solvers.constrained.iterate import Iterate
 
-MOST_ENTRIES, MOST_OF_THE_FEWER = 20_000_000, 2000
-"""The limits on the Jacobian: on its entries, and on its shorter side."""
+MOST_ENTRIES, MOST_WORK = 10**7, 10**9
+"""Limits on the Jacobian. A step's work is its entries times its shorter side."""
+_LEAST_FOR_HESSIANS = 32
+"""With fewer variables, BFGS learns the curvature for less than the Hessians would cost."""
 
 
 def check_size(count: int, size: int) -> None:
     if not count:
         raise ValueError("`constraints` return no numbers. Leave them out.")
-    if count * size > MOST_ENTRIES or min(count, size) > MOST_OF_THE_FEWER:
+    if count * size > min(MOST_ENTRIES, MOST_WORK / min(count, size)):
         raise ValueError(
-            f"{count:,} `constraints` on {size:,} variables are too many. Their Jacobian is dense "
-            f"here, and may have {MOST_ENTRIES:,} entries, and {MOST_OF_THE_FEWER:,} on its "
-            "shorter side. Give limits on single variables as bounds, or use a sparse solver such "
-            "as Ipopt."
+            f"{count:,} `constraints` on {size:,} variables are too many, since their Jacobian is "
+            "dense here. The most is 1,000 by 1,000, 10,000 by 316, or 10 million entries. Give "
+            "limits on single variables as bounds, or use a sparse solver such as Ipopt."
         )
 
 
@@ -71,9 +85,18 @@ class Constraints(Staged):
         outputs, low, high = constraint.evaluated(self.functions.constraints, self.layout.given(x))
         return ravel(outputs), low, high
 
+    def _tied(self, x: Packed) -> jax.Array:
+        """The outputs, with derivatives that are widened even where they are constant."""
+        outputs = self.at(widening.tied(x))[0]
+        return outputs * widening.one_like(outputs)
+
+    def weighted_gradient(self, x: Packed, weights: jax.Array) -> Packed:
+        weighted = lambda x: xp.sum(weights * self._tied(x))
+        return (jax.grad if self.modes.reverse else jax.jacfwd)(weighted)(x)
+
     @by_jax
     def _by_autodiff(self, x: Packed) -> tuple[jax.Array, ...]:
-        return *jacobians.by_autodiff(lambda x: self.at(x)[0], x, self.modes), *self.at(x)[1:]
+        return *jacobians.by_autodiff(self._tied, x, self.modes), *self.at(x)[1:]
 
     def linearised(self, x: Packed, box: Box) -> tuple[jax.Array, ...]:
         """The last four fields of an `Iterate`."""
@@ -96,7 +119,7 @@ class ConstrainedObjective(Objective):
 
     @property
     def _plain(self) -> Objective:
-        return Objective(self.functions, self.layout, self.keyed)
+        return Objective(self.functions, self.layout, self.keyed, is_wide=self.is_wide)
 
     def value(self, x: Packed, key: Key) -> tuple[jax.Array, Any]:
         return self._plain.value(x, key)
@@ -110,3 +133,44 @@ class ConstrainedObjective(Objective):
     def evaluate(self, x: Packed, box: Box, key: Key, step: jax.Array) -> Evaluation:
         value, gradient = self.gradient(x, key)
         return with_constraints(x, gradient, value, *self.constraints.linearised(x, box))
+
+    def sure_gradient(self, x: Packed, box: Box, key: Key) -> tuple[jax.Array, Any]:
+        """With the whole `Iterate` in place of the gradient."""
+        constraints = dataclasses.replace(self.constraints, is_wide=self.is_wide)
+        value, gradient = self.gradient(x, key)
+        return value, Iterate(ravel(x), value, ravel(gradient), *constraints.linearised(x, box))
+
+    def _times(self, x: Packed, weights: jax.Array) -> Callable[[Packed], Packed]:
+        def gradient(x: Packed) -> Packed:
+            own = self._plain.gradient(widening.tied(x), None)[1]
+            return trees.axpy(weights[0], own, self.constraints.weighted_gradient(x, weights[1:]))
+
+        return hessian_product(gradient, x)
+
+    @by_jax_twice
+    def product(self, x: Packed, direction: Packed, weights: jax.Array, key: Key) -> Packed:  # type: ignore[override]
+        """With the Hessian of the weighted sum of the objective and the outputs."""
+        return self._times(x, weights)(direction)
+
+    @by_jax_twice
+    def hessian(self, x: Packed, weights: jax.Array, key: Key) -> jax.Array:  # type: ignore[override]
+        times = self._times(x, weights)
+        return jacobians.on_unit_vectors(lambda direction: ravel(times(direction)), x)
+
+    def of_lagrangian(self, x: Packed, multipliers: jax.Array) -> jax.Array:
+        return self.hessian(x, xp.concatenate([xp.ones_like(multipliers[:1]), -multipliers]), None)
+
+    def pays_for_hessians(self, x: Packed, box: Box) -> bool:
+        """Whether JAX gives them, and each costs little beside the Jacobian and the subproblem."""
+        count = self.constraints.outputs.size
+        if self.layout.size < _LEAST_FOR_HESSIANS or not is_square(self.layout, count):
+            return False
+        wanted = Wanted(True, False, weights=count + 1)
+        return oracle_of(self, x, box, None, wanted)[0].curvature is not None
+
+    def finish(self, start: Start, clues: Clues) -> Judgement:  # type: ignore[override]
+        count = len(clues.multipliers)
+        wanted = Wanted(True, False, has_whole_hessian(self.layout, count), weights=count + 1)
+        oracle, is_wide = oracle_of(self, start.x, start.box, None, wanted)
+        work, inputs = functools.partial(finished, self.layout, 0, is_wide), (oracle, start, clues)
+        return widening.in_float64(work, *inputs) if is_wide else work(*inputs)

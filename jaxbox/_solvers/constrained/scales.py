@@ -15,7 +15,8 @@ from jaxbox._solvers.constrained.iterate import Iterate, norms, peak, quotient
 
 _CHANCE = 30
 """The factor by which two lengths may differ without telling of units."""
-MOST_RAISE = 1e4
+_MOST_RAISE = 1e4
+"""Or up to the largest scale, since a tiny entry of a start, as in a bell's tail, is no unit."""
 _ROOM = 3
 """The largest scale over the influence length."""
 
@@ -33,16 +34,13 @@ def guessed(known: jax.Array, point: Iterate, box: Box) -> jax.Array:
     terms = peak(slopes * known[None], 1)
     nearest = xp.abs(point.outputs - point.nearest_limits)
     distances = xp.concatenate([xp.abs(point.objective)[None], trees.finite_part(nearest)])
-    raised = xp.clip(_shortest(terms, slopes) / _CHANCE, known, MOST_RAISE * known)
+    raised = xp.clip(
+        _shortest(terms, slopes) / _CHANCE, known, xp.maximum(_MOST_RAISE * known, peak(known))
+    )
     found = xp.where(known > 0, raised, _shortest(xp.where(terms > 0, terms, distances), slopes))
     found = xp.where(found > 0, found, _shortest(peak(slopes * found[None], 1), slopes))
     by_box = xp.where(found > 0, xp.minimum(given, _CHANCE * found), given)
     return xp.minimum(xp.maximum(found, by_box), box.upper - box.lower)
-
-
-def needed(point: Iterate) -> jax.Array:
-    """How far each variable must move before it could, alone, remove any violation."""
-    return 1 / peak(quotient(point.jacobian, point.excess()[:, None]), 0)
 
 
 def completed(scales: jax.Array) -> jax.Array:

@@ -14,7 +14,7 @@ from jaxbox._driver.run import Setting
 from jaxbox._methods.protocol import Point, Rule, bounded_method
 from jaxbox._solvers.constrained import derivatives, method
 from jaxbox._solvers.constrained.constraint import OutputForm
-from jaxbox._solvers.constrained.ending import KktTest
+from jaxbox._solvers.constrained.handover import SqpHandover
 from jaxbox._solvers.constrained.iterate import Accuracy, Iterate
 from jaxbox._solvers.constrained.objective import ConstrainedObjective, Constraints
 from jaxbox._solvers.constrained.state import SqpState
@@ -46,21 +46,29 @@ class Sqp(NamedTuple):
 
     def parts(self, objective: Objective, x0: Tree, box: Box) -> tuple[Objective, Any, Box]:
         layout = objective.layout
+        exact: Any = None
         if self.outputs is None:
-            constraints = Constraints.of(objective, layout.pack(x0))
+            x = layout.pack(x0)
+            constraints = Constraints.of(objective, x)
             objective = ConstrainedObjective(objective.functions, layout, False, constraints)
+            if objective.pays_for_hessians(x, box.packed(layout)):
+                exact = objective.of_lagrangian
         count, accuracy = self._outputs(objective).size, self._accuracy(layout)
 
         def propose(point: Point, state: SqpState, new: Iterate) -> tuple[Packed, Any]:
             given = None if point.hints.scale is None else ravel(point.hints.scale)
-            state = method.advanced(state, new, point.box.flat(point.params), given, accuracy)
+            on_flat = lambda x, weights: exact(unravel(x, point.params), weights)
+            flat = point.box.flat(point.params)
+            state = method.advanced(state, new, flat, given, accuracy, on_flat if exact else None)
             return unravel(state.proposal.x - new.x, point.params), state
 
         rule = Rule(lambda x, *_: SqpState.at(ravel(x), count), propose)
         return objective, bounded_method(*box, rule), box
 
     def ending(self, setting: Setting, pace: Pace, objective: Objective, tol: Any) -> Ending:
-        return KktTest(setting, pace, self._outputs(objective), self._accuracy(setting.layout), tol)
+        return SqpHandover(
+            setting, pace, objective, self._outputs(objective), self._accuracy(setting.layout), tol
+        )
 
     def with_derivatives(self, result: Result, objective: Any, box: Box, key: Key) -> Result:
         return derivatives.with_derivatives(result, objective, box, key)

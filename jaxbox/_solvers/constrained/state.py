@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxbox._box.bounds import Box
 from jaxbox._core import trees
 from jaxbox._core.arrays import xp
 from jaxbox._driver.run import MAGNITUDE_PER_STEP
@@ -16,8 +15,6 @@ from jaxbox._solvers.constrained.subproblem import SATURATED, ActiveSet
 
 FIRST_PENALTY = 1e3
 """The largest multiplier, with the objective's gradient and each constraint's of length 1."""
-SLACK = 30
-"""The method aims at `Accuracy.step`. A point that is within so many such steps will do."""
 _AS_GOOD_AS_ZERO = 1e-14
 """As a share of a variable's extent."""
 
@@ -59,7 +56,7 @@ class SqpState(NamedTuple):
     penalty: jax.Array
     proposal: Proposal
     gain: jax.Array
-    """The last step's decrease in merit if rounding cannot explain it, and else 0."""
+    """The last step's decrease in merit, or 0 if rounding or an unmet subproblem may explain it."""
     verdict: Verdict
     """`is_null` says that even the shortest step was rejected."""
 
@@ -86,12 +83,17 @@ class SqpState(NamedTuple):
             verdict=Verdict(no, no),
         )
 
-    def sent_to(self, x: jax.Array, radius: Any) -> "SqpState":
-        """The state from which the method sets out anew at `x`."""
+    def sent_to(self, x: jax.Array) -> "SqpState":
+        """The state from which the method goes on at `x`."""
         proposal = self.proposal._replace(
             x=x, is_forced=xp.bool(True), is_correction=xp.bool(False)
         )
-        return self._replace(proposal=proposal, radius=xp.asarray(radius, x.dtype))
+        return self._replace(proposal=proposal)
+
+    def harder_penalty(self, accuracy: Accuracy) -> jax.Array:
+        """For a new start, since the objective may have outweighed the constraints."""
+        harder = xp.minimum(FIRST_PENALTY * self.penalty, 100 * accuracy.value**-0.5)
+        return xp.where(self.is_saturated, harder, self.penalty)
 
     @property
     def units(self) -> jax.Array:
@@ -122,15 +124,6 @@ class SqpState(NamedTuple):
         size = xp.where(size < zero, zero / accuracy.step, size)
         return xp.maximum(size, self.fitted * MAGNITUDE_PER_STEP)
 
-    def tolerances(self, point: Iterate, accuracy: Accuracy) -> jax.Array:
-        """The violation that each constraint is allowed at `point`."""
-        sizes = xp.where(
-            xp.all(point.x == self.point.x), self.magnitudes(accuracy), xp.abs(point.x)
-        )
-        # Only rounding excuses a violation that the subproblem could not remove.
-        steps = xp.where(self.is_saturated, 1, SLACK).astype(sizes.dtype)
-        return steps * accuracy.step * point.gross_outputs(sizes)
-
     def value_noise(self, accuracy: Accuracy, weights: Any) -> jax.Array:
         """The rounding in a merit function with these `weights`."""
         point, size = self.point, xp.abs(self.point.x)
@@ -139,12 +132,5 @@ class SqpState(NamedTuple):
 
     def margin(self, accuracy: Accuracy) -> jax.Array:
         """By how much the values at two feasible points may differ, and neither be the better."""
-        tolerated = xp.sum(xp.abs(self.multipliers) * self.tolerances(self.point, accuracy))
         curved = 4 * accuracy.value * peak(self.roots * self.magnitudes(accuracy)) ** 2
-        return self.value_noise(accuracy, 0) + tolerated + curved
-
-    def random_move(self, box: Box, seed: jax.Array) -> jax.Array:
-        """Entries of about 1 in size, which lead into the box."""
-        x, move = self.point.x, trees.pseudorandom(self.point.x, seed)
-        inward = xp.where(x == box.lower, xp.abs(move), -xp.abs(move))
-        return xp.where((x == box.lower) | (x == box.upper), inward, move)
+        return self.value_noise(accuracy, xp.abs(self.multipliers)) + curved

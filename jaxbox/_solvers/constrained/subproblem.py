@@ -20,7 +20,7 @@ from jaxbox._linalg.factors import product
 from jaxbox._solvers.constrained import kkt
 from jaxbox._solvers.constrained.iterate import peak
 
-_MOST_EXCHANGES, _MOST_ITERATIONS = 6, 50
+_FEW, _MOST_IDLE, _MOST_ITERATIONS = 8, 5, 50
 _TO_BOUNDARY = 0.995
 SATURATED = 2
 """In `ActiveSet.rows`: the constraint cannot be met, and its multiplier is ±ν."""
@@ -35,7 +35,7 @@ class ActiveSet(NamedTuple):
 
 class Subproblem(NamedTuple):
     gradient: jax.Array
-    hessian: kkt.LowRank
+    hessian: kkt.LowRank | kkt.Dense
     jacobian: jax.Array
     lower: jax.Array
     upper: jax.Array
@@ -99,17 +99,21 @@ def _exchanged(qp: Subproblem, system: Any, active: ActiveSet) -> tuple[Answer, 
 
 
 def _by_active_sets(qp: Subproblem, system: Any, guess: Answer) -> tuple[Answer, jax.Array]:
-    """The solution and True, or else `guess` and False."""
+    """The solution and True; or, once the exchanges cease to grow fewer, `guess` and False."""
 
     def turn(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        answer, active = _exchanged(qp, system, carry[1])
-        is_solved = trees.every(jax.tree.map(xp.equal, active, answer.active))
-        is_solved &= trees.all_finite(answer[:2])
-        return trees.select(is_solved, answer, guess), active, is_solved, carry[3] + 1
+        _, old, last, idle = carry
+        answer, new = _exchanged(qp, system, old)
+        count = xp.sum(xp.concatenate(new) != xp.concatenate(old), dtype=xp.int32)
+        count = xp.where(trees.all_finite(answer[:2]), count, most)
+        idle = xp.where(4 * count > 3 * last, idle + 1, idle)
+        idle = xp.where(count > last + _FEW, _MOST_IDLE, idle)
+        return trees.select(count == 0, answer, guess), new, count, idle
 
-    goes_on = lambda carry: ~carry[2] & (carry[3] < _MOST_EXCHANGES)
-    found = control.while_loop(goes_on, turn, (guess, guess.active, xp.bool(False), xp.int32(0)))
-    return found[0], found[2]
+    most = xp.int32(2 * sum(qp.jacobian.shape))
+    goes_on = lambda carry: (carry[2] > 0) & (carry[3] < _MOST_IDLE)
+    found = control.while_loop(goes_on, turn, (guess, guess.active, most, xp.int32(0)))
+    return found[0], found[2] == 0
 
 
 def _by_interior_points(qp: Subproblem, system: Any) -> Answer:
@@ -185,11 +189,11 @@ def _by_interior_points(qp: Subproblem, system: Any) -> Answer:
 
 
 def solved(qp: Subproblem, active: ActiveSet) -> Answer:
-    system = kkt.systems(qp.hessian, qp.jacobian)
+    system, rough = (kkt.systems(qp.hessian, qp.jacobian, is_rough) for is_rough in (False, True))
 
     def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         guess, _, attempts = carry
-        guess = control.when(attempts > 0, lambda _: _by_interior_points(qp, system), guess)
+        guess = control.when(attempts > 0, lambda _: _by_interior_points(qp, rough), guess)
         return *_by_active_sets(qp, system, guess), attempts + 1
 
     guess = Answer(xp.zeros_like(qp.gradient), xp.zeros_like(qp.low), active)

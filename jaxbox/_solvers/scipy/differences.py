@@ -18,6 +18,8 @@ class Spacing(NamedTuple):
     eps: Any
     finite_diff_rel_step: Any
     workers: Callable[..., Any]
+    keeps_slope: bool = False
+    """Whether the gradient stays large at the answer, and so needs all of its digits."""
 
     def steps_at(self, x: np.ndarray) -> np.ndarray | None:
         name = "eps" if self.finite_diff_rel_step is None else "finite_diff_rel_step"
@@ -53,7 +55,7 @@ class Differences:
         self._value, self._lower, self._upper, self._spacing = value, lower, upper, spacing
         self._sizes = np.minimum(np.where(x0 != 0, np.abs(x0), 1), upper - lower)
         self.steps, self._precision, self._first_value = self._sizes, 0.0, 0.0
-        self.calls = 0
+        self.calls, self._keeps_slope = 0, spacing.keeps_slope
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_spacing": None}  # A pool cannot be sent to its own workers.
@@ -121,6 +123,7 @@ class Differences:
         )
         shortest = min(max(100 * precision * size, 1e-300), longest)
         least_rise = precision ** (2 / 3) * abs(value) / 10
+        wanted_rise = least_rise / precision ** (self._keeps_slope / 3)
         most_bend = precision**0.5 * 10 * max(abs(value), 1e-3 * self._first_value)
         step, last_factor, calls = float(self.steps[index]), None, 0
         for _ in range(_RETRIES):
@@ -128,7 +131,7 @@ class Differences:
             found = self._stencil(x, value, index, step)
             calls += found.calls
             too_long = not found.bend <= most_bend and step > shortest
-            too_short = found.rise < least_rise and step < longest
+            too_short = found.rise < wanted_rise and found.bend < 2 * least_rise and step < longest
             factor = 1 / _FACTOR if too_long else _FACTOR
             if not (too_long or too_short) or last_factor not in (None, factor):
                 break

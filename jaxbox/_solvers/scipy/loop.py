@@ -18,8 +18,9 @@ from jaxbox._driver.reports.result import Result, Status
 from jaxbox._driver.run import Run
 from jaxbox._driver.solve import Options, Solve, Solver
 from jaxbox._driver.trial import Evaluation
-from jaxbox._finish.finish import Conclusion, Start, finished, has_whole_hessian
+from jaxbox._finish.finish import Start, finished, has_whole_hessian
 from jaxbox._finish.terrain import Oracle
+from jaxbox._solvers.constrained import finish as constrained
 from jaxbox._solvers.constrained.objective import with_constraints
 from jaxbox._solvers.scipy.functions import NumpyObjective
 from jaxbox._solvers.scipy.limits import Exit
@@ -70,6 +71,8 @@ class _ScipyObjective(Objective):
     source: _Source
     linearised: Callable[[np.ndarray], Any] | None
     """The constraints' part of an `Iterate`."""
+    error: float
+    """The relative error of its derivatives."""
 
     def evaluate(self, x: Packed, box: Box, key: Key, step: Any) -> Evaluation:
         value, gradient = self.gradient(x, None)
@@ -79,18 +82,26 @@ class _ScipyObjective(Objective):
             rest = self.linearised(_array(x))
         return with_constraints(x, gradient, value, *rest)
 
-    def finish(self, start: Start, key: Key) -> Conclusion:
-        if (differences := self.source.objective.differences) is None:
-            return super().finish(start, key)
-        steps = differences.steps
+    def sure_gradient(self, x: Packed, box: Box, key: Key) -> tuple[Any, Any]:
+        if self.linearised is None:
+            return self.gradient(x, None)
+        found = self.evaluate(x, box, None, 0)
+        return found.value, found.constraints
 
-        def gradient(x: Packed) -> tuple[Any, Packed]:
+    def finish(self, start: Start, clues: Any) -> Any:
+        differences = self.source.objective.differences
+        steps = differences and differences.steps
+
+        def gradient(x: Packed) -> tuple[Any, Any]:
             """Far trials must not change the steps, or the gradient would be no function of x."""
-            found = self.gradient(x, None)
-            differences.steps = steps
+            found = self.sure_gradient(x, start.box, None)
+            if differences:
+                differences.steps = steps
             return found
 
-        oracle = Oracle(gradient, None, None, Packed({"0": steps}))
+        oracle = Oracle(gradient, None, None, Packed({"0": steps}) if differences else None)
+        if self.linearised:
+            return constrained.finished(self.layout, self.error, False, oracle, start, clues)
         return finished(self.layout, has_whole_hessian(self.layout), False, True, oracle, start)
 
 
@@ -102,13 +113,14 @@ def solved(
     tol: Any,
     watch: Callable[[Run, Run], Exit | None],
     linearised: Callable[[np.ndarray], Any] | None = None,
+    error: float = 0,
 ) -> tuple[Result, Exit]:
     """`watch(old, new)` sees each step, and may end the run."""
     options, ending = Options(SharedBox.of(box), np.int32(_MOST_STEPS), tol=tol), None
     # Only a `tol` asks for more than the gradient can tell.
     source = _Source(objective, drops_rounding=tol is None or linearised is not None)
     functions = Functions(jax.tree_util.Partial(AsGiven(source)), None, False, True, None)
-    packed = _ScipyObjective(functions, in_float64(Layout.of, x0), False, source, linearised)
+    packed = _ScipyObjective(functions, in_float64(Layout.of, x0), False, source, linearised, error)
     solve = in_float64(Solve, solver, packed, options, x0)
 
     def while_loop(goes_on: Callable[[Run], Any], turn: Callable[[Run], Run], run: Run) -> Run:

@@ -4,9 +4,10 @@ import dataclasses
 import functools
 import inspect
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, ValuesView
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxbox._box.bounds import Box, resolve
@@ -19,6 +20,7 @@ from jaxbox._solvers import inputs
 from jaxbox._solvers.constrained import constraint
 from jaxbox._solvers.minimiser import Minimiser
 from jaxbox._solvers.scipy import loop
+from jaxbox._solvers.scipy.constraints import NumpyConstraint
 from jaxbox._solvers.scipy.differences import Spacing
 from jaxbox._solvers.scipy.functions import NumpyObjective, split_bounds
 from jaxbox._solvers.scipy.limits import STOPPED, Exit, Limits
@@ -151,6 +153,9 @@ def scipy_method(
     # Imported here because it would add half a second to importing jaxbox.
     from scipy.optimize import OptimizeResult
 
+    if isinstance(constraints, Iterator | np.ndarray | ValuesView):
+        constraints = list(constraints)
+    args = tuple(args) if isinstance(args, tuple) else (args,)
     is_constrained = constraint.has_any(constraints)
     if is_constrained:
         unused, maxls = unused | {"gtol": gtol, "maxls": maxls}, None
@@ -163,19 +168,22 @@ def scipy_method(
     x0 = np.clip(x0, *box)
     if not np.isfinite(x0).all():
         raise ValueError(f"`x0` must be finite, but is {x0}.")
-    spacing = Spacing(eps, finite_diff_rel_step, workers if callable(workers) else map)
-    objective = NumpyObjective(fun, jac, inputs.as_args(args), x0, box, spacing)
+    spacing = Spacing(
+        eps, finite_diff_rel_step, workers if callable(workers) else map, is_constrained
+    )
+    objective = NumpyObjective(fun, jac, args, x0, box, spacing)
     tol, asks_to_stop = (
         in_float64(inputs.as_tolerance, tol, x0),
         functools.partial(_asks_to_stop, callback),
     )
-    if is_constrained:
-        args = inputs.as_args(args)
-        return OptimizeResult(
-            by_sqp(objective, constraints, args, x0, box, tol, limits, asks_to_stop)
-        )
+    on_numpy = lambda name, one: NumpyConstraint(name, one, args, x0, box, spacing)
+    tree = constraint.mapped(on_numpy, constraints)
+    if any(one.low.size for one in jax.tree.leaves(tree)):
+        return OptimizeResult(by_sqp(objective, tree, x0, box, tol, limits, asks_to_stop))
     solver, pairs = Minimiser(functools.partial(quasi_newton, memory=maxcor)), Pairs(x0, maxcor)
     watch = _Watch(objective, box, limits, pairs, asks_to_stop)
     fields = loop.report(*loop.solved(solver, objective, x0, box, tol, watch), objective)
     fields["jac"][(box.lower == box.upper) & bool(objective.differences)] = np.nan
+    if is_constrained:
+        fields |= {"multipliers": np.zeros(0), "violation": 0.0}
     return OptimizeResult(fields, hess_inv=pairs.as_operator())

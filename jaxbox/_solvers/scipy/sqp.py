@@ -14,7 +14,7 @@ from jaxbox._solvers.constrained import constraint
 from jaxbox._solvers.constrained.objective import check_size
 from jaxbox._solvers.constrained.solver import Sqp
 from jaxbox._solvers.scipy import loop
-from jaxbox._solvers.scipy.constraints import NumpyConstraint, in_slsqp_order
+from jaxbox._solvers.scipy.constraints import in_slsqp_order
 from jaxbox._solvers.scipy.functions import NumpyObjective
 from jaxbox._solvers.scipy.limits import STOPPED, Exit, Limits
 
@@ -23,15 +23,14 @@ _ERROR_OF_DIFFERENCES = 3e-10
 
 def by_sqp(
     objective: NumpyObjective,
-    given: Any,
-    args: tuple[Any, ...],
+    tree: Any,
     x0: np.ndarray,
     box: Box,
     tol: Any,
     limits: Limits,
     asks_to_stop: Callable[[Evaluation], bool],
 ) -> dict[str, Any]:
-    tree = constraint.mapped(lambda name, one: NumpyConstraint(name, one, args, x0, box), given)
+    """`tree` holds `NumpyConstraint`s."""
     constraints = jax.tree.leaves(tree)
     form = constraint.OutputForm.of(jax.tree.map(lambda one: one.low, tree))
     check_size(form.size, x0.size)
@@ -49,7 +48,9 @@ def by_sqp(
         return limits.exhaustion(int(new.num_steps), objective.num_values, 0)
 
     solver = Sqp(form, 0 if is_exact else _ERROR_OF_DIFFERENCES)
-    result, ending = loop.solved(solver, objective, x0, box, tol, watch, linearised)
+    result, ending = loop.solved(
+        solver, objective, x0, box, tol, watch, linearised, solver.gradient_error
+    )
     if result._stationary:  # SLSQP's `tol` is a wish for accuracy, which this has met.
         result = result.replace(status=np.int32(Status.SUCCESS), success=np.True_)
         ending = Status.SUCCESS, result.message

@@ -157,4 +157,4 @@ def lane_by_lane(work: Callable[..., Any], functions: Functions, *arrays: Any) -
     if None in functions.programs:
         return work(functions, *arrays)
     inputs = jax.tree.leaves((functions, arrays))
-    return lanes.batchable(lambda _: work(functions, *arrays), functions.programs, inputs, False)
+    return lanes.batchable(lambda _: work(functions, *arrays), functions.programs, inputs)
