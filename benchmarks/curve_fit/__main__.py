@@ -6,10 +6,14 @@ from benchmarks.curve_fit import (
     coverage,
     ends,
     everyday,
+    kinks,
     minuit,
     poor,
     regressions,
     scipy_suite,
+    tied,
 )
 
-run_sections(__doc__, regressions, everyday, cost, poor, ends, coverage, minuit, scipy_suite)
+run_sections(
+    __doc__, regressions, everyday, cost, poor, ends, kinks, coverage, minuit, tied, scipy_suite
+)

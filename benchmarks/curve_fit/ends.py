@@ -63,6 +63,7 @@ class Profiles:
                     continue
                 # A model may not be defined on its bound.
                 grid = best[index] + (end - best[index]) * np.linspace(1e-9, 1 - 1e-9, _GRID)
+                grid[-1] = grid[-1] if end == lower[index] else end
                 if np.isinf(end):
                     grid = best[index] + sign * abs(best[index]) * np.geomspace(
                         0.05, 100, 2 * _GRID
@@ -101,7 +102,7 @@ def drawn(name: str, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
 
 
 def main(names: tuple[str, ...] = NAMES, draws: int = 12) -> None:
-    rng, rows = np.random.default_rng(27), []
+    rng, rows = np.random.default_rng(3838), []
     for name in names:
         counts, profiles = collections.Counter[str](), Profiles(MODELS[name].function)
         for x, y, lower, truth in (drawn(name, rng) for _ in range(draws)):

@@ -2,6 +2,7 @@
 
 import inspect
 import operator
+import sys
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -44,6 +45,16 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     while frame and frame.f_globals.get("__name__", "").startswith(("jaxbox.", "contextlib")):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def signature_of(function: Callable[..., Any]) -> inspect.Signature:
+    """A wrapper's own, if it names its arguments. Annotations are left unevaluated."""
+    names_all = lambda f: inspect.isfunction(f) and not f.__code__.co_flags & inspect.CO_VARARGS
+    function = inspect.unwrap(function, stop=lambda f: names_all(f) or inspect.ismethod(f))
+    options: dict[str, Any] = {"follow_wrapped": not names_all(function)}
+    if sys.version_info >= (3, 14):
+        options["annotation_format"] = inspect.Format.STRING
+    return inspect.signature(function, **options)
 
 
 def leaf_name(root: str, path: jax.tree_util.KeyPath) -> str:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from jaxbox._compile import closures, forms, staging
 from jaxbox._core import trees
-from jaxbox._core.checks import check_alike, is_traced
+from jaxbox._core.checks import check_alike, is_traced, signature_of
 from jaxbox._core.types import Key, Tree
 from jaxbox._methods.gauss_newton.losses import Loss
 
@@ -172,7 +172,7 @@ def _check_residuals(name: str, residuals: Tree) -> None:
 
 def _parameters(function: Callable[..., Any]) -> Mapping[str, inspect.Parameter] | None:
     try:
-        return inspect.signature(function).parameters
+        return signature_of(function).parameters
     except (TypeError, ValueError):
         return None
 

@@ -49,7 +49,7 @@ class SumOfSquares(Objective):
         residuals = cls(functions, layout, False, Modes(False, False, False), 0).residuals
 
         def found() -> tuple[Modes, int]:
-            (program,) = functions.programs
+            program = functions.programs[0]
             # The second derivative of a loop, as of an ODE's solver, compiles longer than it saves.
             is_cheap = program is None or tracing.operations(program) < math.inf
             modes = jacobians.modes_of(residuals, x, is_cheap)
@@ -170,7 +170,7 @@ class SumOfSquares(Objective):
 
     def _forming_cost(self, x: Packed) -> float | None:
         """One product for each column, and (m + 2n) n² operations for the factors."""
-        (program,), size = self.functions.programs, trees.size(x)
+        program, size = self.functions.programs[0], trees.size(x)
         if program is None or size > _MOST_FORMED or self.layout.may_be_split:
             return None
         blocks = lambda: len(jax.tree.leaves(jax.eval_shape(lambda x: self.residuals(x), x)))

@@ -1,14 +1,13 @@
 """Hessians B that the user's own functions give, each as its product with a vector."""
 
 import functools
-import inspect
 from collections.abc import Callable
 from typing import Any
 
 import jax
 
 from jaxbox._core import trees
-from jaxbox._core.checks import check_alike
+from jaxbox._core.checks import check_alike, signature_of
 from jaxbox._core.tracing import hessian_product
 from jaxbox._core.types import Tree
 from jaxbox._parts.part import Part, no_state
@@ -17,7 +16,7 @@ from jaxbox._parts.steps import Matvec
 
 def with_extra_args(function: Callable[..., Any], extra_args: dict[str, Any]) -> Callable[..., Any]:
     """Passes on the extra args that `function` names, as Optax's line searches do."""
-    names = list(inspect.signature(function).parameters)[1:]
+    names = list(signature_of(function).parameters)[1:]
     return functools.partial(function, **{n: extra_args[n] for n in names if n in extra_args})
 
 

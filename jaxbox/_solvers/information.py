@@ -3,6 +3,7 @@
 Every error bar comes from W, since the covariance itself has lost half of the digits.
 """
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -10,12 +11,12 @@ import jax
 
 from jaxbox._box import geometry
 from jaxbox._box.bounds import Box
+from jaxbox._compile.staging import by_jax_twice
 from jaxbox._core import trees, widening
 from jaxbox._core.arrays import lax, linalg, with_numpy_twin, xp
 from jaxbox._core.packing import Layout, Packed, ravel, unravel
 from jaxbox._core.tracing import can_trace, change_of
 from jaxbox._core.types import Tree
-from jaxbox._core.vectors import each
 from jaxbox._driver import oracles
 from jaxbox._driver.derivatives import NO_SECOND_DERIVATIVE
 from jaxbox._driver.functions import Functions
@@ -26,6 +27,8 @@ from jaxbox._finish.terrain import ROUNDINGS, Oracle, Spot, Terrain
 from jaxbox._linalg import factors, spectrum
 from jaxbox._linalg.factors import product
 from jaxbox._linalg.spectrum import Spectrum
+from jaxbox._solvers.constrained.objective import Constraints
+from jaxbox._solvers.ties import NullSpace, Ties
 
 _MOST_ENTRIES = 2**27
 # An eigenvalue of the scaled Hessian that may owe its size to an inexact minimum.
@@ -44,10 +47,20 @@ class Root(NamedTuple):
     null_axes: jax.Array
     """The other directions, at the least length that they may have."""
     gradient: jax.Array
+    is_own: jax.Array
+    """The free variables that no active constraint determines."""
+    is_tied: jax.Array
+    """Those that an equality determines."""
 
     @property
     def matrix(self) -> jax.Array:
         return trees.finite_part(self.units)[:, None] * self.axes
+
+    @property
+    def rank(self) -> jax.Array:
+        """The number of directions that the data determine."""
+        count = lambda flags: xp.sum(flags, dtype=xp.int32)
+        return count(self.is_own & (self.units < xp.inf)) - count(xp.any(self.null_axes != 0, 0))
 
     @property
     def is_known(self) -> jax.Array:
@@ -69,6 +82,17 @@ def check_size(rows: int, size: int) -> None:
             f"matrix, but holds at most {_MOST_ENTRIES:,} entries. Pass only the variables of "
             "interest as `x`, and the rest in `args`."
         )
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _ForwardSquares(SumOfSquares):
+    """Reverse mode would make NaN of a masked point at which the model has no finite slope."""
+
+    @by_jax_twice
+    def hessian(self, x: Packed, key: Any) -> jax.Array:
+        value = lambda flat: self.value(widening.tied(unravel(flat, x)), key)[0]
+        return jax.jacfwd(jax.jacfwd(value))(ravel(x))
 
 
 def squares_of(functions: Functions, x: Tree) -> SumOfSquares:
@@ -99,42 +123,70 @@ def _curvature_errors(
     return xp.minimum(2 * xp.abs(xp.sum(axes * product(change, axes), axis=0)), _SMALL)
 
 
+def _lifted(root: Root, space: NullSpace) -> Root:
+    """For all the variables, from that for those which are their own."""
+    moves = space.lift * trees.finite_part(root.units)[None]
+    units = xp.max(xp.abs(moves), axis=1)
+    moves = moves / xp.where(units > 0, units, 1)[:, None]
+    units = xp.where(
+        xp.any((space.lift != 0) & (root.units == xp.inf)[None], axis=1), xp.inf, units
+    )
+    axes = product(moves, root.axes), product(moves, root.null_axes)
+    return Root(units != 0, units, *axes, root.gradient, space.is_own, space.is_tied)
+
+
 @jax.numpy_dtype_promotion("standard")
 def _root(
-    layout: Layout, is_wide: bool, holds_bounds: bool, oracle: Oracle, x: Packed, box: Box
-) -> Root:
-    """From the local model, as the finish builds it."""
+    layout: Layout,
+    is_wide: bool,
+    holds_bounds: bool,
+    oracle: Oracle,
+    x: Packed,
+    box: Box,
+    ties: Ties | None,
+) -> tuple[Root, jax.Array | None]:
+    """From the local model, as the finish builds it. Also `NullSpace.back`."""
     terrain = Terrain.of(oracle, layout, box, is_wide, True)
-    spot, eps = terrain.at(terrain.vector(x)), terrain.eps
-    if oracle.curvature is None:
-        assert oracle.jacobian is not None
-        matrix = oracle.jacobian(spot.x.tree)
-        roots = spectrum.column_norms(matrix)
-    else:
-        matrix = oracle.curvature(spot.x.tree)
-        roots = xp.sqrt(xp.abs(factors.diagonal(matrix)))
-    gradient = spot.gradient.flat
-    is_usable = each.isfinite(spot.gradient) | ((terrain.lower < spot.x) & (spot.x < terrain.upper))
-    free = (is_usable & (terrain.lower < terrain.upper)).flat
+    spot, eps, users_eps = terrain.at(terrain.vector(x)), terrain.eps, terrain.users_eps
+    gradient, is_factor = spot.gradient.flat, oracle.curvature is None
+    matrix = (oracle.curvature or oracle.jacobian)(spot.x.tree)  # type: ignore[misc]
+    if ties:
+        gradient = gradient - product(ties.multipliers, ties.jacobian)
+        matrix = matrix if is_factor else matrix - ties.curvature
+    roots_of = lambda matrix: (
+        spectrum.column_norms(matrix) if is_factor else xp.sqrt(xp.abs(factors.diagonal(matrix)))
+    )
+    roots, is_inside = roots_of(matrix), ((terrain.lower < spot.x) & (spot.x < terrain.upper)).flat
+    free = (xp.isfinite(gradient) | is_inside) & (terrain.lower < terrain.upper).flat
     if holds_bounds:
-        gaps = terrain.gaps(spot.x, -spot.gradient).flat
+        gaps = terrain.gaps(spot.x, spot.x.from_flat(-gradient)).flat
         free &= ~(is_held(gradient, gaps, trees.finite_part(roots), 0) & (gaps < xp.inf))
     else:
         free &= xp.isfinite(gradient)
+    if ties:
+        sizes = xp.where(spot.x.flat == 0, 1, xp.abs(spot.x.flat))
+        ties = ties._replace(jacobian=ties.jacobian.astype(roots.dtype))
+        space = ties.null_space(free, xp.where(roots > 0, 1 / roots, sizes), 30 * users_eps)
+        matrix = xp.where(free[None] & (is_factor or free[:, None]), matrix, 0)
+        matrix = product(matrix if is_factor else product(space.lift.T, matrix), space.lift)
+        # By the size of its terms, a curvature that has cancelled shows as flat.
+        gross = spectrum.column_norms(trees.masked(free, roots)[:, None] * space.lift)
+        free, roots = space.is_own, xp.maximum(gross, roots_of(matrix))
     units = xp.where(free, 1 / roots, 0)
-    if oracle.curvature is None:
-        found = spectrum.of_factor(matrix, trees.finite_part(units), eps, terrain.users_eps)
+    if is_factor:
+        found = spectrum.of_factor(matrix, trees.finite_part(units), eps, users_eps)
         floor = found.flatness
     else:
-        found = spectrum.of_hessian(
-            matrix, trees.finite_part(units), ROUNDINGS * eps, terrain.users_eps
-        )
-        floor = xp.fmax(found.flatness, _curvature_errors(found, matrix, spot, terrain))
+        found = spectrum.of_hessian(matrix, trees.finite_part(units), ROUNDINGS * eps, users_eps)
+        errors = ROUNDINGS * users_eps if ties else _curvature_errors(found, matrix, spot, terrain)
+        floor = xp.fmax(found.flatness, errors)
     is_null = (found.curvatures <= floor)[None]
     axes = found.directions * lax.rsqrt(xp.maximum(found.curvatures, floor))[None]
     axes = xp.where(free[:, None], axes, 0)
-    numbers = units, xp.where(is_null, 0, axes), xp.where(is_null, axes, 0), gradient
-    return Root(free, *trees.cast(numbers, layout.dtype))
+    kinds = xp.where(is_null, 0, axes), xp.where(is_null, axes, 0)
+    root = Root(free, units, *kinds, gradient, free, free & False)
+    narrow = lambda a: a if a.dtype == bool else a.astype(layout.dtype)
+    return jax.tree.map(narrow, (_lifted(root, space), space.back) if ties else (root, None))
 
 
 def _along_jacobian(objective: SumOfSquares, x: Packed, root: jax.Array) -> jax.Array:
@@ -149,21 +201,34 @@ def _along_hessian(objective: Objective, x: Packed, root: jax.Array) -> jax.Arra
 
 
 @with_numpy_twin(lambda root, *_: root)
-def _with_derivatives(root: Root, objective: Any, x: Packed, by_hessian: bool) -> Root:
-    """If WᵀIW moves from 1 to L Lᵀ, then W moves to W L⁻ᵀ."""
+def _with_derivatives(
+    root: Root, objective: Any, x: Packed, by_hessian: bool, ties: Ties | None, back: Any
+) -> Root:
+    """W turns with the constraints. Then if WᵀIW moves from 1 to L Lᵀ, W moves to W L⁻ᵀ."""
+    if ties:
+        turn = product(back, change_of(product(ties.jacobian, root.matrix)))
+        root = root._replace(axes=root.axes - turn / xp.where(root.free, root.units, 1)[:, None])
     along = (_along_hessian if by_hessian else _along_jacobian)(objective, x, root.matrix)
+    if ties and ties.curvature is not None:
+        along -= product(root.matrix.T, product(ties.curvature, root.matrix))
     moved = xp.eye(len(along), dtype=along.dtype) + change_of(along)
     solved = linalg.solve_triangular(xp.linalg.cholesky(moved), root.axes.T, lower=True)
     return root._replace(axes=root.axes + change_of(solved.T))
 
 
 def root_of(
-    functions: Functions, box: Box, x: Tree, by_hessian: bool, holds_bounds: bool = True
+    functions: Functions,
+    box: Box,
+    x: Tree,
+    by_hessian: bool,
+    holds_bounds: bool = True,
+    multipliers: Any = None,
 ) -> Root:
     """W for residuals whose errors are 1, or for a negative log-likelihood.
 
     The information is the Hessian if `by_hessian`, and else JᵀJ. Fixed variables are held, and if
-    it `holds_bounds`, so are those on an active bound.
+    it `holds_bounds`, so are those on an active bound. Equalities and inequalities, whose
+    `multipliers` tell if they are active, are treated likewise.
     """
     objective = objective_of(functions, x)
     layout, packed_box = objective.layout, box.packed(objective.layout)
@@ -172,22 +237,39 @@ def root_of(
     by_hessian = by_hessian and objective.known("has a Hessian", has_hessian)
     if not (by_hessian or functions.loss):
         raise TypeError(NO_SECOND_DERIVATIVE)
+    is_few = by_hessian and layout.size <= factors.FEW
+    if is_few and isinstance(objective, SumOfSquares) and objective.modes.twice:
+        objective = _ForwardSquares(functions, layout, False, objective.modes, objective.count)
     if not by_hessian:
         check_size(objective.count, layout.size)  # type: ignore[attr-defined]
 
-    constant, place, walls = lax.stop_gradient((objective, point, packed_box))
+    ties = None
+    if multipliers is not None:
+        ties = Ties.at(objective, point, ravel(multipliers), by_hessian, holds_bounds)
+    constant, inputs = lax.stop_gradient((objective, (point, packed_box, ties)))
     wanted = oracles.Wanted(curvature=by_hessian, jacobian=not by_hessian, insists=True)
-    oracle, is_wide = oracles.oracle_of(constant, place, walls, None, wanted)
+    oracle, is_wide = oracles.oracle_of(constant, inputs[0], inputs[1], None, wanted)
     work = functools.partial(_root, layout, is_wide, holds_bounds)
-    root = (
-        widening.in_float64(work, oracle, place, walls) if is_wide else work(oracle, place, walls)
-    )
-    root = _with_derivatives(root, objective, point, by_hessian)
-    if len(point.packed_blocks) == 1:
-        return root
-    # Blocks are not in the order of the leaves.
-    order = ravel(layout.unpack(unravel(xp.arange(len(root.free), dtype=xp.int32), point)))
-    return jax.tree.map(lambda rows: rows[order], root)
+    root, back = widening.in_float64(work, oracle, *inputs) if is_wide else work(oracle, *inputs)
+    root = _with_derivatives(root, objective, point, by_hessian, ties, back)
+    return _by_leaves(root, layout, point)
+
+
+def _by_leaves(arrays: Any, layout: Layout, x: Packed) -> Any:
+    """For arrays with a row for each variable. Blocks are not in the order of the leaves."""
+    if len(x.packed_blocks) == 1:
+        return arrays
+    order = ravel(layout.unpack(unravel(xp.arange(layout.size, dtype=xp.int32), x)))
+    return jax.tree.map(lambda rows: rows[order], arrays)
+
+
+def inequalities_at(functions: Functions, x: Tree) -> tuple[jax.Array, Box]:
+    """The constraints' gradients as rows, zero for an equality; and how far outputs may move."""
+    objective = Objective.of_functions(functions, x)
+    point = objective.layout.pack(x)
+    outputs, columns, low, high = Constraints.of(objective, point).by_autodiff(point)
+    slopes = trees.finite_part(_by_leaves(columns, objective.layout, point)).T
+    return xp.where((low < high)[:, None], slopes, 0), Box(low - outputs, high - outputs)
 
 
 def _times(array: jax.Array, factor: Any) -> jax.Array:

@@ -140,7 +140,8 @@ def multistart(
     if len(counts) > 1 or counts & {(), (0,)}:
         raise ValueError(
             "Every leaf of `starts` must have the same non-empty first axis, one entry a lane, "
-            f"but the shapes are {jax.tree.map(np.shape, starts)}."
+            f"but the shapes are {jax.tree.map(np.shape, starts)}. A number of starts to draw must "
+            "be an `int`, such as 1000 and not 1e3."
         )
     with meshes.context_of(starts):
         lane = jax.tree.map(_lane, starts)

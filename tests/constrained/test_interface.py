@@ -224,8 +224,6 @@ def test_a_large_jacobian_is_refused_at_once(size, count):
     [
         lambda **options: jaxbox.minimize(None, X0, grad_fn=jnp.sin, **options),
         lambda **options: jaxbox.least_squares(jnp.sin, X0, **options),
-        lambda **options: jaxbox.curve_fit(lambda x, a: a * x, X0, X0, **options),
-        lambda **options: jaxbox.likelihood_fit(jnp.sum, X0, **options),
         lambda **options: jaxbox.covariance(jnp.sum, X0, **options),
     ],
 )

@@ -2,8 +2,6 @@
 
 import array
 import decimal
-import pickle
-import threading
 
 import jax
 import jax.numpy as jnp
@@ -154,21 +152,6 @@ def test_scipys_rarer_calls():
         line, X, Y, P0, callback=lambda intermediate_result: costs.append(intermediate_result.cost)
     )
     assert_allclose(costs[-1], fit.chi2 / 2, rtol=1e-6)
-
-
-def test_a_fit_pickles_with_any_model_and_keeps_its_own_data():
-    lock, y = threading.Lock(), Y.copy()
-    fits = [
-        curve_fit(model, X, y, P0)
-        for model in (line, lambda x, a, b: a * x + b, lambda x, a, b: lock and a * x + b)
-    ]
-    y[:] = 0
-    named, local, locked = pickle.loads(pickle.dumps(fits))
-    assert_allclose([named.predict(2.0), local.predict(2.0)], np.polyval(exact()[0], 2))
-    assert_allclose(named.predict() + named.residuals, Y)
-    assert "χ²" in str(locked)
-    with pytest.raises(TypeError, match="could not be pickled"):
-        locked.predict()
 
 
 @pytest.mark.parametrize("runs_first", [False, True])

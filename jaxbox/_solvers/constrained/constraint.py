@@ -191,6 +191,6 @@ def refuse(constraints: Any, name: str) -> None:
     """For a function whose errors or steps would be wrong under constraints."""
     if has_any(constraints):
         raise ValueError(
-            f"`{name}` takes no `constraints`, since {_REASONS.get(name, _REASONS['covariance'])}. "
-            "Use bounds, solve a constraint for one variable, or use `minimize`."
+            f"`{name}` takes no `constraints`, since {_REASONS[name]}. "
+            "Use `curve_fit`, `likelihood_fit` or `minimize`, which do."
         )

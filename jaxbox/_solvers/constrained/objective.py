@@ -17,6 +17,7 @@ from jaxbox._core.types import Key
 from jaxbox._driver.functions import Functions
 from jaxbox._driver.objective import Objective
 from jaxbox._driver.oracles import Wanted, oracle_of
+from jaxbox._driver.sum_of_squares import SumOfSquares
 from jaxbox._driver.trial import Evaluation
 from jaxbox._finish.finish import Start
 from jaxbox._linalg import jacobians
@@ -85,6 +86,11 @@ class Constraints(Staged):
         outputs, low, high = constraint.evaluated(self.functions.constraints, self.layout.given(x))
         return ravel(outputs), low, high
 
+    @by_jax
+    def at_once(self, x: Packed) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """The same, for a caller that may be on NumPy."""
+        return self.at(x)
+
     def _tied(self, x: Packed) -> jax.Array:
         """The outputs, with derivatives that are widened even where they are constant."""
         outputs = self.at(widening.tied(x))[0]
@@ -94,14 +100,19 @@ class Constraints(Staged):
         weighted = lambda x: xp.sum(weights * self._tied(x))
         return (jax.grad if self.modes.reverse else jax.jacfwd)(weighted)(x)
 
+    @by_jax_twice
+    def hessian(self, x: Packed, weights: jax.Array) -> jax.Array:
+        times = hessian_product(lambda x: self.weighted_gradient(x, weights), x)
+        return jacobians.on_unit_vectors(lambda direction: ravel(times(direction)), x)
+
     @by_jax
-    def _by_autodiff(self, x: Packed) -> tuple[jax.Array, ...]:
+    def by_autodiff(self, x: Packed) -> tuple[jax.Array, ...]:
         return *jacobians.by_autodiff(self._tied, x, self.modes), *self.at(x)[1:]
 
     def linearised(self, x: Packed, box: Box) -> tuple[jax.Array, ...]:
         """The last four fields of an `Iterate`."""
-        outputs, columns, *limits = self._by_autodiff(x)
-        columns = jacobians.repaired(outputs, columns, lambda x: self._by_autodiff(x)[0], x, box)
+        outputs, columns, *limits = self.by_autodiff(x)
+        columns = jacobians.repaired(outputs, columns, lambda x: self.by_autodiff(x)[0], x, box)
         return outputs, columns.T, *limits
 
 
@@ -114,12 +125,23 @@ def with_constraints(x: Packed, gradient: Packed, value: jax.Array, *linearised:
 @dataclasses.dataclass(frozen=True)
 class ConstrainedObjective(Objective):
     constraints: Constraints
+    squares: tuple[Modes, int] | None = dataclasses.field(metadata={"static": True})
+    """The last fields of a `SumOfSquares`, if it is one."""
 
     gradient_brings_value = True
 
+    @classmethod
+    def of(cls, objective: Objective, x: Packed) -> "ConstrainedObjective":
+        squares = SumOfSquares.of(objective, x) if objective.functions.loss else None
+        fields = objective.functions, objective.layout, False, Constraints.of(objective, x)
+        return cls(*fields, (squares.modes, squares.count) if squares else None)
+
     @property
     def _plain(self) -> Objective:
-        return Objective(self.functions, self.layout, self.keyed, is_wide=self.is_wide)
+        fields = self.functions, self.layout, self.keyed
+        if self.squares:
+            return SumOfSquares(*fields, *self.squares, is_wide=self.is_wide)
+        return Objective(*fields, is_wide=self.is_wide)
 
     def value(self, x: Packed, key: Key) -> tuple[jax.Array, Any]:
         return self._plain.value(x, key)

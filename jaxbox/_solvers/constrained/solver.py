@@ -16,7 +16,7 @@ from jaxbox._solvers.constrained import derivatives, method
 from jaxbox._solvers.constrained.constraint import OutputForm
 from jaxbox._solvers.constrained.handover import SqpHandover
 from jaxbox._solvers.constrained.iterate import Accuracy, Iterate
-from jaxbox._solvers.constrained.objective import ConstrainedObjective, Constraints
+from jaxbox._solvers.constrained.objective import ConstrainedObjective
 from jaxbox._solvers.constrained.state import SqpState
 
 
@@ -49,8 +49,7 @@ class Sqp(NamedTuple):
         exact: Any = None
         if self.outputs is None:
             x = layout.pack(x0)
-            constraints = Constraints.of(objective, x)
-            objective = ConstrainedObjective(objective.functions, layout, False, constraints)
+            objective = ConstrainedObjective.of(objective, x)
             if objective.pays_for_hessians(x, box.packed(layout)):
                 exact = objective.of_lagrangian
         count, accuracy = self._outputs(objective).size, self._accuracy(layout)

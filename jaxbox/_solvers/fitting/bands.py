@@ -1,7 +1,8 @@
 """How far a function of the parameters can move while the loss rises by no more than a goal.
 
 Both are taken as their first models: the function is linear, and the loss quadratic. In the
-coordinates z of x = best + W z, the parameters then lie in a ball, which the bounds cut.
+coordinates z of x = best + W z, the parameters then lie in a ball, which the bounds and the
+inequalities cut.
 """
 
 import functools
@@ -67,7 +68,7 @@ def _levels(region: _Region, sides: jax.Array) -> jax.Array:
 def _farthest(region: _Region, is_cut: jax.Array, directions: jax.Array) -> jax.Array:
     """The largest direction · z, by a primal active set (Nocedal and Wright, §16.5)."""
     fixed, aims = lax.stop_gradient((region, directions))
-    numbers = xp.arange(aims.shape[1], dtype=xp.int32)[None]
+    numbers = xp.arange(len(region.normals), dtype=xp.int32)[None]
 
     def turn(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         z, sides, count, _ = carry
@@ -82,8 +83,8 @@ def _farthest(region: _Region, is_cut: jax.Array, directions: jax.Array) -> jax.
         sides = xp.where(blocks, xp.sign(move), xp.where(releases, 0, sides))
         return z + xp.minimum(least, 1) * (target - z), sides, count + 1, xp.any(blocks | releases)
 
-    goes_on = lambda carry: carry[3] & (carry[2] < 4 * aims.shape[1])
-    first = xp.where(is_cut, 0, aims), 0 * aims, xp.int32(0), is_cut
+    goes_on = lambda carry: carry[3] & (carry[2] < 4 * len(region.normals))
+    first = xp.where(is_cut, 0, aims), 0 * product(aims, fixed.normals.T), xp.int32(0), is_cut
     z, sides, *_ = control.while_loop(goes_on, turn, first)
 
     def lagrangian() -> jax.Array:
@@ -100,7 +101,7 @@ def reaches(
     by_hessian: bool, functions: Functions, optimum: Optimum, quantile: Any, slopes: jax.Array
 ) -> jax.Array:
     """How far down and how far up, for each function whose gradient is a row of `slopes`."""
-    root = information.root_of(functions, optimum.box, optimum.x, by_hessian, holds_bounds=False)
+    root = optimum.root(functions, by_hessian, holds_bounds=False)
     best, noise = flattened(optimum.x)[0], quantile * xp.sqrt(optimum.variance)
     plain = information.propagated(root, slopes, noise)
 
@@ -108,14 +109,19 @@ def reaches(
         lengths = information.row_norms(rows)
         return rows / xp.where(lengths > 0, lengths, 1)[:, None], lengths
 
-    (normals, lengths), scale = unit(root.axes), trees.finite_part(root.units) * noise
+    rows, scale = root.axes, trees.finite_part(root.units) * noise
+    lower, upper = (side - best for side in optimum.box.flat(optimum.x))
+    if optimum.multipliers is not None:
+        limited, room = information.inequalities_at(functions, optimum.x)
+        rows = xp.concatenate([rows, product(limited, root.matrix)])
+        scale = xp.append(scale, noise * xp.ones_like(room.lower))
+        lower = xp.append(lower, xp.minimum(room.lower, 0))
+        upper = xp.append(upper, xp.maximum(room.upper, 0))
+    normals, lengths = unit(rows)
     can_bind = lambda side: (lengths * scale > 0) & xp.isfinite(side * scale)
     gap = lambda side, end: xp.where(
-        can_bind(side),
-        trees.finite_part(side - best) / xp.where(can_bind(side), lengths * scale, 1),
-        end,
+        can_bind(side), trees.finite_part(side) / xp.where(can_bind(side), lengths * scale, 1), end
     )
-    lower, upper = optimum.box.flat(optimum.x)
     gradient = xp.where(root.free, root.gradient, 0)
     centre = trees.finite_part(-product(gradient, root.matrix) / noise)
     region = _Region(normals, gap(lower, -xp.inf), gap(upper, xp.inf), centre)

@@ -1,6 +1,7 @@
 """Data in any container as arrays, and the forms in which a model may want its predictors."""
 
 import contextlib
+import copy
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -25,6 +26,10 @@ class Table(dict[Any, Any]):
             raise AttributeError(f"`xdata` has no column {name!r}, but only {list(self)}.")
         return self[name]
 
+    def __len__(self) -> int:
+        """The rows, as of any table."""
+        return len(for_the_model(next(iter(self.values()))))
+
     def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
         return list(self.values()), tuple(self)
 
@@ -33,12 +38,18 @@ class Table(dict[Any, Any]):
         return cls(zip(names, columns, strict=True))
 
 
+def copied(leaf: Any) -> Any:
+    """So that later changes to the user's arrays and tables leave the fit as it is."""
+    is_mutable = hasattr(type(leaf), "__array__") and not isinstance(leaf, jax.Array | jax.Ref)
+    return copy.deepcopy(leaf) if is_mutable and not is_traced(leaf) else leaf
+
+
 @jax.tree_util.register_static
 class Verbatim:
     """What the model gets as it is, and JAX never sees, such as a column of text."""
 
     def __init__(self, value: Any) -> None:
-        self.value = value
+        self.value = copied(value)
 
 
 class Concrete(NamedTuple):
@@ -61,6 +72,10 @@ def for_the_model(x: Tree) -> Tree:
 
 def is_array(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array | np.ndarray | np.generic)
+
+
+def is_time(leaf: Any) -> bool:
+    return getattr(getattr(leaf, "dtype", None), "kind", "") in ("m", "M")
 
 
 def _is_integer(leaf: Any) -> bool:
@@ -250,10 +265,12 @@ def in_first_form(attempt: Callable[[Tree], Any], given: Any, x: Tree, dtype: np
             refusal = error
         forms.append(form)
     others: list[Any] = [] if is_traced(*jax.tree.leaves(x)) else list(map(Concrete, forms))
-    if isinstance(x, Table):
-        if (matrix := as_array(given)) is not None:
-            others.append(Concrete(as_floats(matrix, dtype)))
-        others.append(Verbatim(given))
+    if isinstance(x, Table) and (matrix := as_array(given)) is not None:
+        others.append(Concrete(as_floats(matrix, dtype)))
+    if others and not isinstance(given, list):
+        # NumPy's own sums on times would take their numbers for times in another unit.
+        place = 0 if any(map(is_time, jax.tree.leaves(given))) else len(others)
+        others.insert(place, Verbatim(jax.tree.map(copied, given)))
     for form in others:
         with contextlib.suppress(Refusal):
             return attempt(form)

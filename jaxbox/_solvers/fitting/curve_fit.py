@@ -1,18 +1,17 @@
 """SciPy's `curve_fit`, for a model in `jax.numpy`."""
 
-import inspect
 from collections.abc import Callable
 from typing import Any, Literal
 
 import jax
 import numpy as np
 
-from jaxbox._core import internals, modes
+from jaxbox._core import checks, internals, modes
+from jaxbox._core.checks import signature_of
 from jaxbox._core.types import Bound, Scalar
 from jaxbox._solvers import inputs
-from jaxbox._solvers.constrained import constraint
-from jaxbox._solvers.fitting.curve_problem import Request, posed
-from jaxbox._solvers.fitting.curve_solve import CurveSolver
+from jaxbox._solvers.fitting.curve_problem import CurveProblem, Request, check_own_call, posed
+from jaxbox._solvers.fitting.curve_solve import CurveSolver, cost_of
 from jaxbox._solvers.fitting.estimate import warn
 from jaxbox._solvers.fitting.fit import Fit
 from jaxbox._solvers.fitting.report import Search
@@ -33,20 +32,23 @@ def _check_arguments(
             raise TypeError(f"`curve_fit` needs `{name}`.")
     if nan_policy not in ("raise", "omit", None):
         raise ValueError(f'`nan_policy` must be "raise" or "omit", but got {nan_policy!r}.')
-    constraint.refuse(scipy_options.get("constraints"), "curve_fit")
-    for name in scipy_options.keys() - _NEEDLESS - {"max_nfev", "callback", "constraints"}:
+    for name in scipy_options.keys() - _NEEDLESS - {"max_nfev", "callback"}:
         raise TypeError(f"`curve_fit` has no option `{name}`.")
 
 
-def _as_scipy_calls(callback: Any) -> Callable[..., Any] | None:
+def _as_scipy_calls(callback: Any, problem: CurveProblem) -> Callable[..., Any] | None:
     """SciPy hands over `x`, or a result if the callback's argument is `intermediate_result`."""
     if callback is None:
         return None
     from scipy.optimize import OptimizeResult  # Here, since it is slow to import.
 
     inputs.check_function("callback", callback, " or None")
-    if set(inspect.signature(callback).parameters) == {"intermediate_result"}:
-        return lambda x, value, _: callback(intermediate_result=OptimizeResult(x=x, cost=value))
+    if set(signature_of(callback).parameters) == {"intermediate_result"}:
+        data, is_poisson = problem.data, problem.model.is_poisson
+        is_known = not checks.is_opaque(data.gain, data.y)  # The host cannot read traced data.
+        cost = lambda value: cost_of(value, data, is_poisson) if is_known else np.nan
+        result = lambda x, value: OptimizeResult(x=x, cost=cost(value))
+        return lambda x, value, _: callback(intermediate_result=result(x, value))
     return lambda x, *_: callback(x)
 
 
@@ -70,6 +72,7 @@ def curve_fit(
     *,
     lower: Bound = None,
     upper: Bound = None,
+    constraints: Any = None,
     loss: Literal["linear", "soft_l1", "huber", "cauchy", "arctan", "poisson"] = "linear",
     f_scale: Scalar = 1.0,
     nan_policy: Literal["raise", "omit"] | None = "raise",
@@ -100,6 +103,8 @@ def curve_fit(
         jac: ignored, since JAX differentiates the model.
         lower: the lower bounds: a number, a list, or a dict by name.
         upper: the upper bounds, in the same forms. Equal bounds fix a parameter.
+        constraints: as for `minimize`. A `Constraint`'s function takes the parameters by their
+            names, as in `lambda fast, slow: slow - fast`, or all as one argument.
         loss: as for `least_squares`; or "poisson", for counts whose mean is the model.
         f_scale: the size from which a residual is an outlier, in units of `sigma`.
         nan_policy: "omit" leaves out the points with NaN in `ydata`, `sigma`, or a column of
@@ -134,12 +139,15 @@ def curve_fit(
     max_steps, key = inputs.as_step_count(most, "maxfev") - 1, inputs.checked_key(key)
     errors, limits = (sigma, bool(absolute_sigma)), (bounds, lower, upper)
     gaps = nan_policy == "omit", check_finite is None or bool(check_finite)
-    problem = posed(Request(model, xdata, ydata, p0, *errors, limits, loss, f_scale, *gaps))
-    at_top, callback = internals.is_at_top_level(), _as_scipy_calls(scipy_options.get("callback"))
+    request = Request(model, xdata, ydata, p0, *errors, limits, loss, f_scale, *gaps, constraints)
+    problem, at_top = posed(request), internals.is_at_top_level()
+    callback = _as_scipy_calls(scipy_options.get("callback"), problem)
     gives_numpy = at_top and (problem.is_wide or not isinstance(ydata, jax.Array))
     with modes.own_float64(problem.is_wide):
         solver = CurveSolver(problem, max_steps, key, callback, gives_numpy, inputs.as_jit(jit))
         fit = solver.fit(p0 is not None, None if search is None else bool(search))
+    if at_top:
+        check_own_call(request, problem, fit.x)
     if at_top and _deserves_a_warning(fit):
         warn(fit.message)
     if not full_output:

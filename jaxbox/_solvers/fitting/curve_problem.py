@@ -1,5 +1,6 @@
 """The arguments of `curve_fit`, checked and traced in the first form that the model accepts."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -12,15 +13,17 @@ from jaxbox._box.bounds import Box, resolve
 from jaxbox._compile import rounding
 from jaxbox._core import checks, internals, modes, tracing
 from jaxbox._core.types import Tree
-from jaxbox._driver.functions import Functions
+from jaxbox._driver.functions import Functions, UserFunctions
 from jaxbox._methods.gauss_newton.losses import Loss
 from jaxbox._solvers import inputs
-from jaxbox._solvers.fitting import columns, times
+from jaxbox._solvers.constrained import constraint
+from jaxbox._solvers.fitting import columns, own_call, times
 from jaxbox._solvers.fitting import data as datasets
 from jaxbox._solvers.fitting.data import Data, Fault, flagged
 from jaxbox._solvers.fitting.estimate import fitted_count
 from jaxbox._solvers.fitting.fit import Model
-from jaxbox._solvers.fitting.parameters import bounds_of, parameters_of
+from jaxbox._solvers.fitting.parameters import applied, bounds_of, parameters_of, raw_call
+from jaxbox._solvers.fitting.traced import Recipe
 
 
 class Request(NamedTuple):
@@ -38,6 +41,8 @@ class Request(NamedTuple):
     f_scale: Any
     omits: bool
     checks_x: bool
+    constraints: Any
+    time_units: times.Units = ()
 
 
 class CurveProblem(NamedTuple):
@@ -49,6 +54,10 @@ class CurveProblem(NamedTuple):
     functions: Functions
     refilled: Functions | None
     """If gaps in `xdata` had to be filled: the residuals with another filling."""
+    plain_x: Tree
+    """All of `xdata`, in the form that the model has taken."""
+    constraints: Functions | None
+    """Those of `model.constraints`."""
     is_wide: bool
     """Whether it is in float64 for the sake of NumPy's data."""
 
@@ -98,6 +107,16 @@ def _without_gaps(data: Data, gaps: Any) -> Iterator[tuple[Data, Data | None]]:
     yield first, second
 
 
+def _constraints(constraints: Any, names: tuple[str, ...]) -> UserFunctions:
+    def by_names(_: str, one: Any) -> Any:
+        if not isinstance(one, constraint.Constraint):
+            return one
+        return dataclasses.replace(one, fun=functools.partial(applied, names, one.fun))
+
+    tracer = functools.partial(constraint.traced, constraint.mapped(by_names, constraints), ())
+    return UserFunctions("constraints", None, (), constraints=tracer)
+
+
 def _in_precision(request: Request, x: Tree, y: Any, is_wide: bool) -> CurveProblem:
     is_narrow = not is_wide and y.dtype.kind not in "iub" and y.real.dtype.itemsize < 8
     dtype = np.dtype(np.float32) if is_narrow else jax.dtypes.canonicalize_dtype(float)
@@ -111,7 +130,13 @@ def _in_precision(request: Request, x: Tree, y: Any, is_wide: bool) -> CurveProb
     )
     plain = Model(
         request.model, convention, names, request.absolute_sigma or is_poisson, False, is_poisson
-    )._replace(time_units=times.units_of(request.xdata))
+    )._replace(time_units=request.time_units)
+
+    limited = None
+    if constraint.has_any(request.constraints):
+        given = _constraints(request.constraints, names)
+        limited = given.traced(start)
+        plain = plain._replace(constraints=Recipe(given, limited, dtype))
 
     def attempt(x: Tree, y: Any) -> CurveProblem:
         model = plain
@@ -121,7 +146,9 @@ def _in_precision(request: Request, x: Tree, y: Any, is_wide: bool) -> CurveProb
                 shape = jax.eval_shape(lambda p: curve(p), start).shape if y.size == 1 else ()
             model = model._replace(unread=_unread_leaves(curve, x))
             y = datasets.array_module(y).broadcast_to(y.reshape(()), shape) if shape else y
-        weighted, gaps = _weighted(request, model, x, y, fitted_count(box, start), dtype)
+        weighted, gaps = _weighted(
+            request, model, x, y, 0 if limited else fitted_count(box, start), dtype
+        )
         scaled = Loss(loss.scale * weighted.gain, loss.name)
         for data, other in _without_gaps(weighted, gaps):
             try:
@@ -133,16 +160,34 @@ def _in_precision(request: Request, x: Tree, y: Any, is_wide: bool) -> CurveProb
             # Code that JAX cannot see, such as an ODE solver's checks, may refuse another filling.
             is_visible = all(p is None or not tracing.calls_out(p) for p in functions.programs)
             refilled = model.traced(other, scaled, start) if other and is_visible else None
-            return CurveProblem(model, data, scaled, start, box, functions, refilled, is_wide)
+            return CurveProblem(
+                model, data, scaled, start, box, functions, refilled, x, limited, is_wide
+            )
         raise refusal
 
     with_y = functools.partial(attempt, y=columns.as_floats(y, dtype))
     return columns.in_first_form(with_y, request.xdata, x, dtype)
 
 
-def posed(request: Request) -> CurveProblem:
+def _unit_of(quantity: Any) -> list[Any]:
+    """Astropy's or Pint's, if it has one."""
+    return [getattr(quantity, name) for name in ("unit", "units") if hasattr(type(quantity), name)]
+
+
+def check_own_call(request: Request, problem: CurveProblem, params: Tree) -> None:
+    x = problem.plain_x.x if isinstance(problem.plain_x, columns.Concrete) else problem.plain_x
+    call = lambda x: raw_call(request.model, problem.model.convention, x, jax.device_get(params))
+    own_call.check("model", call, request.xdata, columns.for_the_model(x))
+
+
+def _posed(request: Request) -> CurveProblem:
     """In float64 for NumPy's data that need it, outside JAX's transformations, if the model can."""
-    x, y = columns.as_predictors(request.xdata), columns.numbers("ydata", request.ydata)
+    x = columns.as_predictors(times.in_units(request.xdata, request.time_units))
+    observed = {"ydata": request.ydata, "sigma": request.sigma}
+    y, sigma = times.in_units(observed, times.shared(observed)).values()
+    if len({str(unit) for a in (y, sigma) for unit in _unit_of(a)}) > 1:
+        raise ValueError("`ydata` and `sigma` have different units. Convert both to one.")
+    request, y = request._replace(sigma=sigma), columns.numbers("ydata", y)
     if not y.size:
         raise ValueError("`ydata` is empty. Give at least as many points as there are parameters.")
     if request.loss == "poisson" and (request.sigma is not None or np.iscomplexobj(y)):
@@ -165,3 +210,13 @@ def posed(request: Request) -> CurveProblem:
             "model", request.model, (), (x, y), jax.tree.leaves(problem.functions)
         )
     return problem
+
+
+def posed(request: Request) -> CurveProblem:
+    """Which times share a unit is known only once the model has been traced."""
+    with own_call.explaining("model", request.xdata):
+        problem = _posed(request._replace(time_units=times.units_of(request.xdata)))
+    units = times.shared(request.xdata, problem.model.unread)
+    return (
+        problem if units == problem.model.time_units else _posed(request._replace(time_units=units))
+    )

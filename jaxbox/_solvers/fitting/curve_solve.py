@@ -9,22 +9,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbox._box.bounds import SharedBox
+from jaxbox._box.bounds import Box, SharedBox
 from jaxbox._compile.forms import Form
 from jaxbox._core import internals
 from jaxbox._core.arrays import xp
+from jaxbox._core.packing import flattened
 from jaxbox._core.types import Tree
 from jaxbox._driver.functions import Functions
 from jaxbox._driver.reports.result import Result, Status
 from jaxbox._driver.solve import Options
-from jaxbox._solvers import information, pieces
+from jaxbox._linalg.factors import product
+from jaxbox._solvers import eager, information, pieces
+from jaxbox._solvers.constrained.solver import Sqp
 from jaxbox._solvers.fitting import poisson
 from jaxbox._solvers.fitting.curve_problem import CurveProblem
 from jaxbox._solvers.fitting.data import Data, Fault, array_module
 from jaxbox._solvers.fitting.estimate import error_fields, fitted_count
-from jaxbox._solvers.fitting.fit import Fit, has_changed
+from jaxbox._solvers.fitting.fit import Fit, has_changed, with_constraints
 from jaxbox._solvers.fitting.report import Search
 from jaxbox._solvers.fitting.search import searched
+from jaxbox._solvers.fitting.traced import data_of
 from jaxbox._solvers.least_squares import LeastSquares
 from jaxbox._solvers.problem import Problem
 
@@ -44,30 +48,33 @@ class Ranked(NamedTuple):
     """The least loss, with the data's gain."""
 
 
+def cost_of(loss: Any, data: Data, is_poisson: bool) -> Any:
+    """The loss in the user's units, and without the constants of empty bins."""
+    empty = ((data.y == 0) & (data.weights > 0)).sum(dtype=loss.dtype) / 2 if is_poisson else 0
+    return (loss - empty) / data.gain / data.gain
+
+
 def _fields(
     absolute_sigma: bool, functions: Functions, options: Options, result: Result, data: Data
 ) -> tuple[dict[str, Any], Any]:
     """The fields of a `Fit`, and its loss. Only a fit of counts has `aux`, which is its means."""
     box, loss, is_poisson = options.box.open(), result.value, functions.has_aux
-    root = information.root_of(functions, box, result.x, is_poisson)
-    dof = data.count - xp.sum(root.free, dtype=xp.int32)
+    root = information.root_of(functions, box, result.x, is_poisson, True, result.multipliers)
+    dof = data.count - root.rank
     variance = xp.where(dof > 0, 2 * loss / xp.maximum(dof, 1).astype(loss.dtype), xp.inf)
     variance = xp.ones_like(variance) if absolute_sigma else variance
-    vector, value = information.residuals_at(functions, result.x), loss
-    if is_poisson:
-        value -= xp.sum((data.y == 0) & (data.weights > 0), dtype=loss.dtype) / 2
-        vector = poisson.plain_residuals(vector, data)
+    vector = information.residuals_at(functions, result.x)
+    vector = poisson.plain_residuals(vector, data) if is_poisson else vector
     in_own_units = lambda a: a / data.gain / data.gain
-    scaled = jax.tree.map(in_own_units, (value, result.grad, result.criticality))
+    grad, criticality = jax.tree.map(in_own_units, (result.grad, result.criticality))
+    value = cost_of(loss, data, is_poisson)
     fields = {
-        "result": result.replace(
-            **dict(zip(("value", "grad", "criticality"), scaled, strict=True))
-        ),
+        "result": result.replace(value=value, grad=grad, criticality=criticality),
         "chi2": in_own_units(xp.sum(vector * vector)),
         "dof": dof,
         "_variance": variance,
         "_residuals": vector,
-        "_fitted_count": fitted_count(box, result.x),
+        "_fitted_count": fitted_count(box, result.x) - xp.sum(root.is_tied, dtype=xp.int32),
     }
     return fields | error_fields(root, result, xp.sqrt(variance)), loss
 
@@ -99,6 +106,14 @@ def _checked(problem: CurveProblem, fit: Fit) -> Fit:
     return fit
 
 
+def _beyond(functions: Functions, free: Tree, limited: Tree, box: Box) -> Box:
+    """The part of the box past the `limited` point, on the way that mends the `free` one."""
+    slopes, room = information.inequalities_at(functions, free)
+    way = product(xp.sign(xp.clip(0, *room)), slopes)
+    (x, unravel), (lower, upper) = flattened(limited), box.flat(limited)
+    return Box(unravel(xp.where(way > 0, x, lower)), unravel(xp.where(way < 0, x, upper)))
+
+
 class CurveSolver(NamedTuple):
     problem: CurveProblem
     max_steps: Any
@@ -113,8 +128,16 @@ class CurveSolver(NamedTuple):
             Options(SharedBox.in_full(box, start), self.max_steps),
             Form((Fit, model.absolute_sigma)),
         )
+        limited = problem.constraints
+        solver: Any = Sqp() if limited else LeastSquares()
         solve = Problem(
-            LeastSquares(), form, functions, options, self.callback, frozenset(), self.jit
+            solver,
+            form,
+            with_constraints(functions, limited),
+            options,
+            self.callback,
+            frozenset(),
+            self.jit,
         )
         sequel, bare = (
             functools.partial(_fields, model.absolute_sigma),
@@ -123,15 +146,33 @@ class CurveSolver(NamedTuple):
         found = pieces.solve_and(sequel, solve, start, bare)[0]
         fields, least = jax.tree.map(np.array, found) if self.gives_numpy else pieces.as_jaxs(found)
         fit = Fit(
-            **fields, _data=data, _box=box, _loss=loss, _model=model, _search=np.int32(Search.NONE)
+            **fields,
+            _data=data,
+            _box=box,
+            _loss=loss,
+            _model=model,
+            _search=np.int32(Search.NONE),
+            _limits=data_of(limited) if limited else None,
         )
         return Ranked(_checked(problem, fit), least)
 
     def _from_a_search(self, has_p0: bool) -> Ranked:
-        model, data, loss, start, box, functions, *_ = self.problem
-        return self._from(
-            searched(model, data, loss, functions, start, has_p0, box, self.key, self.jit)
+        model, data, loss, start, box, functions, *_ = problem = self.problem
+        within = lambda box: searched(
+            model, data, loss, functions, start, has_p0, box, self.key, self.jit
         )
+        found = self._from(free := within(box))
+        if not (problem.constraints and internals.is_at_top_level()):
+            return found
+        if not (found.fit._is_doubtful or found.fit.poor):
+            return found
+        # Terms that were found in the wrong order have merged. The right order lies beyond that.
+        limited = with_constraints(functions, problem.constraints)
+        other = self._from(
+            within(eager.call(_beyond, Form(()), limited, free, free, found.fit.x, box))
+        )
+        with np.errstate(all="ignore"):
+            return other if _is_better(other, found) else found
 
     def fit(self, has_p0: bool, search: bool | None) -> Fit:
         if not has_p0 and search is not False:
@@ -173,4 +214,7 @@ def _is_better(new: Ranked, old: Ranked) -> Any:
     margin += 100 * jnp.finfo(old.loss.dtype).eps * old.loss
     is_lower = (new.loss < old.loss - margin) & ~module.asarray(old.fit._is_exact())
     is_sounder = new.fit.success & ~old.fit.success & (new.loss <= old.loss + margin)
-    return is_lower | is_sounder | (module.isfinite(new.loss) & ~module.isfinite(old.loss))
+    is_better = is_lower | is_sounder | (module.isfinite(new.loss) & ~module.isfinite(old.loss))
+    if (first := old.fit.result._standing) is None or (second := new.fit.result._standing) is None:
+        return is_better
+    return second.is_feasible & (is_better | ~first.is_feasible)

@@ -2,7 +2,6 @@
 
 import abc
 import functools
-import inspect
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -10,22 +9,21 @@ import jax
 import numpy as np
 
 from jaxbox._box.bounds import Box
-from jaxbox._compile import cache, closures
+from jaxbox._compile import closures
 from jaxbox._compile.forms import Form
-from jaxbox._core import arrays, checks, internals, modes, trees
-from jaxbox._core.arrays import lax, with_numpy_twin, xp
+from jaxbox._core import arrays, checks, internals, modes
+from jaxbox._core.arrays import xp
 from jaxbox._core.packing import flattened
 from jaxbox._core.types import Tree
 from jaxbox._driver.functions import Functions
 from jaxbox._driver.reports.result import Result
-from jaxbox._linalg import jacobians
 from jaxbox._solvers import eager, information
-from jaxbox._solvers.fitting import columns, quantiles, report
-from jaxbox._solvers.fitting.profiles.direct import direct_ends
+from jaxbox._solvers.fitting import columns, quantiles, report, times
+from jaxbox._solvers.fitting.calls import linearised
+from jaxbox._solvers.fitting.parameters import applied
 from jaxbox._solvers.fitting.profiles.ends import EndKind
-from jaxbox._solvers.fitting.profiles.scan import rises_at
-from jaxbox._solvers.fitting.profiles.surface import Optimum
-from jaxbox._solvers.fitting.profiles.walk import walked_ends
+from jaxbox._solvers.fitting.profiles.profiler import Profiler
+from jaxbox._solvers.fitting.profiles.surface import Optimum, Terms, Trails
 from jaxbox._solvers.pieces import as_jaxs
 
 
@@ -68,60 +66,8 @@ def fitted_count(box: Box, x: Tree) -> Any:
         return sum(jax.tree.leaves(jax.tree.map(count, *box, x)))
 
 
-def _applied_to(functions: Functions, x: Tree) -> Tree:
-    return functions.fun(x)
-
-
-def _with_slopes(functions: Functions, x: Tree) -> tuple[jax.Array, jax.Array]:
-    point, unravel = flattened(x)
-
-    def flat(point: jax.Array) -> jax.Array:
-        leaves = jax.tree.leaves(functions.fun(unravel(point)))
-        parts = [
-            part for a in leaves for part in ((a.real, a.imag) if xp.iscomplexobj(a) else (a,))
-        ]
-        return xp.concatenate([part.ravel().astype(point.dtype) for part in parts])
-
-    values, slopes = jacobians.by_autodiff(flat, point, jacobians.modes_of(flat, point))
-    return values, trees.finite_part(slopes).T
-
-
-def _compiled_call(program: Callable[..., Any], function: Any, x: Tree) -> Any:
-    with arrays.off_numpy():
-        functions = Functions(function, None, False, False, None)
-        return arrays.to_numpy(cache.compiled(program, Form(()), functions, x, is_small=True)(x))
-
-
-@with_numpy_twin(_compiled_call)
-def _call_of(program: Callable[..., Any], function: Any, x: Tree) -> Any:
-    return program(Functions(function, None, False, False, None), x)
-
-
-def evaluated(function: Any, x: Tree) -> Tree:
-    """For a traced function of the parameters."""
-    return _call_of(_applied_to, function, x)
-
-
-def linearised(function: Any, x: Tree) -> tuple[Any, jax.Array, Callable[[Any], Tree]]:
-    """Its outputs as one real vector, its Jacobian, and the way back from such a vector."""
-    with arrays.off_numpy():
-        shapes, structure = jax.tree.flatten(jax.eval_shape(lambda x: function(x), x))
-
-    def restored(vector: jax.Array) -> Tree:
-        leaves = []
-        for like in shapes:
-            is_complex = like.dtype.kind == "c"
-            parts, vector = xp.split(vector, [like.size * (1 + is_complex)])
-            leaf = lax.complex(*xp.split(parts, 2)) if is_complex else parts
-            leaves.append(leaf.reshape(like.shape))
-        return jax.tree.unflatten(structure, leaves)
-
-    values, slopes = _call_of(_with_slopes, function, x)
-    return values, slopes, restored
-
-
 def _propagated(by_hessian: bool, functions: Functions, optimum: Optimum, slopes: Any) -> jax.Array:
-    root = information.root_of(functions, optimum.box, optimum.x, by_hessian)
+    root = optimum.root(functions, by_hessian, holds_bounds=True)
     return information.propagated(root, slopes, xp.sqrt(optimum.variance))
 
 
@@ -148,6 +94,9 @@ class Estimate(abc.ABC):
     def _functions(self) -> Functions: ...
 
     @abc.abstractmethod
+    def _may_have_kinks(self) -> bool: ...
+
+    @abc.abstractmethod
     def _message(self) -> str: ...
 
     @abc.abstractmethod
@@ -157,7 +106,7 @@ class Estimate(abc.ABC):
     # A likelihood has no noise to estimate. `Fit` overrides these.
 
     def _optimum(self, for_stderr: bool = False) -> Optimum:
-        return Optimum(self.x, self._box, np.ones((), self._dtype))
+        return Optimum(self.x, self._box, np.ones((), self._dtype), self.result.multipliers)
 
     def _quantile(self, level: Any) -> Any:
         return quantiles.two_sided(level, None, self._dtype)
@@ -236,12 +185,32 @@ class Estimate(abc.ABC):
             gives_numpy = at_top and not isinstance(value, jax.Array)
             return jax.tree.map(np.array, found) if gives_numpy else as_jaxs(found)
 
-    def _call(self, program: Callable[..., Any], *inputs: Any, compiles: float = 1) -> Any:
+    def _call(self, program: Callable[..., Any], *inputs: Any) -> Any:
         program, form = functools.partial(program, self._by_hessian), Form(self._by_hessian)
-        functions = self._functions()
-        return eager.call(program, form, functions, self.x, *inputs, compiles=compiles, order=2)
+        return eager.call(program, form, self._functions(), self.x, *inputs, order=2)
 
-    def intervals(self, level: float = 0.95) -> Interval:
+    def _profiler(self) -> Profiler:
+        with arrays.off_numpy():
+            terms = Terms(self._by_hessian, self._may_have_kinks())
+        return Profiler(terms, self._functions(), self._optimum(), self._is_exact())
+
+    def _goal(self, level: Any) -> Any:
+        goal = self._quantile(level) ** 2 * self._optimum().variance / 2
+        return xp.where(self._is_a_minimum, goal, xp.nan)
+
+    def _ends(
+        self, level: Any, profiler: Callable[["Estimate"], Profiler], known: Any = None
+    ) -> Any:
+        """The interval, and the ends. Walks are compiled only if some end needs one."""
+        direct = lambda fit, known: profiler(fit).direct(fit._goal(level), known)
+        found, ends = self._on_lanes(direct, known)
+        if checks.is_opaque(ends.kind) or (np.asarray(ends.kind) == EndKind.PENDING).any():
+            return self._on_lanes(
+                lambda fit, ends: profiler(fit).walked(fit._goal(level), ends), ends
+            )
+        return found, ends
+
+    def intervals(self, level: float = 0.95, of: Any = None) -> Interval:
         """Profile-likelihood confidence intervals, which stay right when errors are skewed.
 
         An end is the parameter's bound, or infinite, where the data do not exclude that. It is NaN
@@ -250,12 +219,13 @@ class Estimate(abc.ABC):
 
         Args:
             level: the probability that an interval holds the true value.
+            of: one parameter, as for `profile`; or a function of them, as for `derived`.
 
         Returns:
-            A named pair `(lower, upper)`, each like `x`.
+            A named pair `(lower, upper)`, each like `x`, or like what it is `of`.
 
         Raises:
-            ValueError: if `level` is not between 0 and 1.
+            ValueError: if `level` is not between 0 and 1, or `of` names no parameter.
 
         Examples:
             >>> import jaxbox
@@ -264,50 +234,53 @@ class Estimate(abc.ABC):
             >>> [round(float(end[0]), 2) for end in fit.intervals(0.95)]
             [1.55, 3.05]
         """
-
-        def problem(fit: Estimate) -> tuple[Optimum, Any]:
-            optimum = fit._optimum()
-            goal = fit._quantile(level) ** 2 * optimum.variance / 2
-            return optimum, xp.where(fit._is_a_minimum, goal, xp.nan)
-
-        found, ends = self._on_lanes(
-            lambda fit: fit._call(direct_ends, *problem(fit), fit._is_exact())
-        )
-        if checks.is_opaque(ends.kind) or (np.asarray(ends.kind) == EndKind.PENDING).any():
-            walked = lambda fit, ends: fit._call(walked_ends, *problem(fit), ends, compiles=3)
-            found, ends = self._on_lanes(walked, ends)
-        if not checks.is_opaque(ends.kind) and (text := self._about_lost(jax.device_get(ends))):
-            warn(text)
+        names, index = self._names, None if of is None or callable(of) else self._index_of(of, "of")
+        found, ends = self._ends(level, Estimate._profiler)
+        is_wanted = np.ones(len(names), bool) if index is None else np.arange(len(names)) == index
+        if callable(of):
+            extended = lambda fit: fit._profiler().extended(fit._traced("of", of))
+            found, ends = self._ends(level, extended, ends)
+            like = lambda fit, found: [
+                linearised(fit._traced("of", of), fit.x)[2](s[1]) for s in found
+            ]
+            found, count = self._on_lanes(like, found), ends.x.shape[-1] - len(names)
+            names += tuple(f"`of`[{i}]" for i in range(count)) if count > 1 else ("`of`",)
+            is_wanted = np.arange(len(names)) >= len(self._names)
+        elif index is not None:
+            found = self._on_lanes(lambda _, found: [flattened(s)[0][index] for s in found], found)
+        if not checks.is_opaque(ends.kind):
+            self._warn_of_lost(jax.device_get(ends), names, np.tile(is_wanted, 2))
         return Interval(*found)
 
-    def _about_lost(self, ends: Any) -> str:
+    def _warn_of_lost(self, ends: Any, names: tuple[str, ...], is_wanted: np.ndarray) -> None:
         is_lower = ends.kind == EndKind.LOWER_MINIMUM
-        if not (is_void := is_lower | (ends.kind == EndKind.LOST)).any():
-            return ""
+        if not (is_void := is_lower | ((ends.kind == EndKind.LOST) & is_wanted)).any():
+            return
         if is_void.ndim > 1:
-            return (
+            warn(
                 f"Some ends are NaN in {is_void.any(axis=-1).sum()} of {np.size(self.success)} "
                 "fits: the fit or a refit failed, or a lower minimum turned up. The intervals of "
                 "a single fit say which."
             )
-        if not self._is_a_minimum:
-            return f"The intervals are NaN, since the fit failed. {self.message}"
-        if is_lower.any():
-            return report.lower_minimum(self._names, ends.x[is_lower.argmax()])
-        return report.lost_ends(self._names, is_void)
+        elif not self._is_a_minimum:
+            warn(f"The intervals are NaN, since the fit failed. {self.message}")
+        elif is_lower.any():
+            warn(report.lower_minimum(self._names, ends.x[is_lower.argmax(), : len(self._names)]))
+        else:
+            warn(report.lost_ends(names, is_void))
 
-    def _index_of(self, name: str | int) -> int:
+    def _index_of(self, name: str | int, argument: str = "name") -> int:
         if isinstance(name, int | np.integer) and 0 <= name < len(self._names):
             return int(name)
         if name not in self._names:
-            raise ValueError(f"`name` must be one of {list(self._names)}, but got {name!r}.")
+            raise ValueError(f"`{argument}` must be one of {list(self._names)}, but got {name!r}.")
         return self._names.index(name)
 
     def profile(self, name: str | int, values: Any) -> Any:
         """The rise in χ², or in −2 log L, with one parameter held at each of `values`.
 
-        The others are fitted again. The rise is inf outside the bounds, and NaN, with a warning,
-        where a refit fails.
+        The others are fitted again. The rise is inf outside the bounds and constraints, and NaN,
+        with a warning, where a refit fails.
 
         Args:
             name: the parameter, as the report prints it, or its number there from 0.
@@ -326,44 +299,23 @@ class Estimate(abc.ABC):
             >>> round(float(fit.profile("slope", 3.3)), 3)
             5.0
         """
+        times.refuse("values", values)
         index, held = np.int32(self._index_of(name)), columns.numbers("values", values)
 
-        def on_lane(fit: Estimate) -> jax.Array:
+        def on_lane(fit: Estimate, trails: Trails) -> jax.Array:
             flat = held.astype(fit._dtype).ravel()
-            rises = (
-                fit._call(rises_at, fit._optimum(), index, flat, compiles=3) if held.size else flat
-            )
+            rises = fit._profiler().rises(index, flat, trails) if held.size else flat
             return fit._in_own_units(2 * rises).reshape(held.shape)
 
-        found = self._on_lanes(on_lane)
+        found = self._on_lanes(on_lane, self._ends(0.95, Estimate._profiler)[1].trail)
         if not checks.is_opaque(found) and (count := np.isnan(found).sum()):
             warn(f"The profile of {self._names[index]} is NaN where {count} refits failed.")
         return found
 
-    def _applied(self, fn: Callable[..., Tree], _: tuple[()], x: Tree) -> Tree:
-        """`fn` of the parameters that it names, or of all in order, or else of `x` as a whole."""
-        try:
-            arguments = inspect.signature(fn).parameters.values()
-        except ValueError:
-            return fn(x)
-        wanted = [a.name for a in arguments if a.default is a.empty and a.kind is not a.VAR_KEYWORD]
-        numbers = list(flattened(x)[0])
-        if any(a.kind is a.VAR_POSITIONAL for a in arguments):
-            if not columns.is_array(x):
-                raise TypeError("`fn` takes `*args`, but the parameters have no order. Name them.")
-            return fn(*numbers)
-        known = dict(zip(self._names, numbers, strict=True)) | (x if isinstance(x, dict) else {})
-        if wanted and set(wanted) <= known.keys():
-            try:
-                return fn(**{name: known[name] for name in wanted})
-            except (TypeError, IndexError):  # In `lambda p: p[0]`, p may share a parameter's name.
-                if len(wanted) > 1:
-                    raise
-        if len(wanted) <= 1:
-            return fn(x)
-        if len(wanted) != len(numbers) or isinstance(x, dict) or set(wanted) & known.keys():
-            raise TypeError(f"`fn` takes {wanted}, but the parameters are {list(self._names)}.")
-        return fn(*numbers)
+    def _traced(self, name: str, fn: Callable[..., Tree]) -> jax.tree_util.Partial:
+        """A user's function of the parameters."""
+        call = lambda fn, _, x: jax.tree.map(xp.asarray, applied(self._names, fn, x))
+        return closures.converted(name, call, fn, (), self.x)
 
     def derived(self, fn: Callable[..., Tree]) -> Derived:
         """A function of the parameters and its standard error, `(value, stderr)`.
@@ -393,9 +345,7 @@ class Estimate(abc.ABC):
             raise TypeError(f"`fn` must be a function of the parameters, but got {fn!r}.")
 
         def on_lane(fit: Estimate) -> Derived:
-            as_arrays = lambda *inputs: jax.tree.map(xp.asarray, fit._applied(*inputs))
-            function = closures.converted("fn", as_arrays, fn, (), fit.x)
-            values, slopes, restored = linearised(function, fit.x)
+            values, slopes, restored = linearised(fit._traced("fn", fn), fit.x)
             errors = fit._call(_propagated, fit._optimum(for_stderr=True), slopes)
             return Derived(restored(values), restored(errors))
 

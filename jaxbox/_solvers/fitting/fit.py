@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import pickle
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -31,11 +30,14 @@ from jaxbox._solvers.fitting import (
     report,
     times,
 )
+from jaxbox._solvers.fitting.calls import evaluated, linearised
 from jaxbox._solvers.fitting.data import Data, array_module, residuals, restored
-from jaxbox._solvers.fitting.estimate import Estimate, Interval, evaluated, linearised, warn
+from jaxbox._solvers.fitting.estimate import Estimate, Interval, warn
 from jaxbox._solvers.fitting.parameters import called
 from jaxbox._solvers.fitting.points import predictors
+from jaxbox._solvers.fitting.profiles import kinks
 from jaxbox._solvers.fitting.profiles.surface import Optimum
+from jaxbox._solvers.fitting.traced import Recipe
 
 _judged = jax.jit(quality.judged, static_argnames="has_errors")
 
@@ -65,6 +67,10 @@ def has_changed(fit: "Fit", functions: Functions) -> jax.Array:
     return eager.call(_differs, Form(()), functions, fit.x, fit.x, kept, size, compiles=math.inf)
 
 
+def with_constraints(functions: Functions, limited: Functions | None) -> Functions:
+    return dataclasses.replace(functions, constraints=limited.constraints) if limited else functions
+
+
 class Model(NamedTuple):
     """The user's model, and all else about a fit that is no array."""
 
@@ -78,10 +84,13 @@ class Model(NamedTuple):
     unread: tuple[int, ...] = ()
     """The leaves of `xdata` that the model does not read."""
     time_units: times.Units = ()
+    constraints: Recipe | None = None
 
     def __reduce__(self) -> Any:
-        plain = portable.pickled(self.function, portable.lost_function)
-        return _unpickled, (plain, *self[1:])
+        return Model, (portable.portable(self.function, portable.lost_function), *self[1:])
+
+    def __deepcopy__(self, _: Any) -> "Model":
+        return self
 
     def traced(self, data: Data, loss: Loss, params: Tree) -> Functions:
         """Its residuals, and for counts its means as `aux`."""
@@ -100,7 +109,8 @@ class Model(NamedTuple):
 
 
 def _unpickled(function: bytes, *fields: Any) -> Model:
-    return Model(pickle.loads(function), *fields)
+    """Format 4 names this."""
+    return Model(portable.Packaged(function), *fields)
 
 
 @jax.tree_util.register_dataclass
@@ -118,7 +128,8 @@ class Fit(Estimate):
         residuals: (ydata − model) / sigma, or for counts the deviance residuals; 0 for a point
             that is left out.
         chi2: the sum of their squares, whatever the loss.
-        dof: the points used, less the parameters that are neither fixed nor on a bound.
+        dof: the points used, less the parameters that the data determine: not those that are fixed,
+            redundant, or held by a bound or a constraint.
         aic: n ln(χ² / n) + 2k for k parameters that are not fixed, or with known errors χ² + 2k.
             Here n is the number of points used.
         bic: the same with k ln n.
@@ -152,6 +163,8 @@ class Fit(Estimate):
     _fitted_count: Any = None
     _search: Any = 0
     """A `report.Search`."""
+    _limits: Any = None
+    """The data of the constraints."""
 
     @property
     def _names(self) -> tuple[str, ...]:
@@ -162,7 +175,13 @@ class Fit(Estimate):
         return self._model.is_poisson
 
     def _functions(self) -> Functions:
-        return self._model.traced(self._data, self._loss, self.x)
+        traced = self._model.constraints
+        limited = traced.functions(self._limits, self.x, self._dtype) if traced else None
+        return with_constraints(self._model.traced(self._data, self._loss, self.x), limited)
+
+    def _may_have_kinks(self) -> bool:
+        curve = self._model.traced_curve(self._data.x, self.x)
+        return kinks.may_have_kinks(curve.func.jaxpr, len(jax.tree.leaves(self.x)))  # type: ignore[attr-defined]
 
     def _on_lanes(self, function: Callable[..., Any], *arrays: Any) -> Any:
         """Also warns if the model has changed, as when it reads the variable of a loop."""
@@ -173,13 +192,10 @@ class Fit(Estimate):
         return super()._on_lanes(function, *arrays)
 
     def _optimum(self, for_stderr: bool = False) -> Optimum:
-        if for_stderr or not self._loss.is_robust:
-            return Optimum(self.x, self._box, self._variance)
-        return Optimum(
-            self.x,
-            self._box,
-            noise.robust_variance(self._residuals, self._data, self._loss, self.dof),
-        )
+        variance = self._variance
+        if self._loss.is_robust and not for_stderr:
+            variance = noise.robust_variance(self._residuals, self._data, self._loss, self.dof)
+        return Optimum(self.x, self._box, variance, self.result.multipliers)
 
     def _quantile(self, level: Any) -> Any:
         is_known = self._model.absolute_sigma and not self._loss.is_robust
@@ -273,8 +289,8 @@ class Fit(Estimate):
 
         with columns.raising_the_cause(), arrays.off_numpy():
             if x is not None:
-                x = times.in_units(x, self._model.time_units)
-                return columns.in_first_form(attempt, x, columns.as_predictors(x), self._dtype)
+                plain = columns.as_predictors(times.in_units(x, self._model.time_units))
+                return columns.in_first_form(attempt, x, plain, self._dtype)
             return attempt(self._data.x)
 
     def _at_all_points(self, values: Any, x: Any) -> Any:

@@ -1,6 +1,6 @@
 """Maximum likelihood, with the errors and intervals of `curve_fit`."""
 
-import inspect
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,29 +13,32 @@ from jaxbox._compile import rounding
 from jaxbox._compile.forms import Form
 from jaxbox._core import internals, modes, trees
 from jaxbox._core.arrays import xp
+from jaxbox._core.checks import is_foreign_array, signature_of
 from jaxbox._core.types import Bound, Params, Tree
 from jaxbox._driver.functions import Functions, UserFunctions
 from jaxbox._driver.reports.result import Result
 from jaxbox._solvers import eager, information, inputs, pieces
 from jaxbox._solvers.constrained import constraint
-from jaxbox._solvers.fitting import columns, report
+from jaxbox._solvers.fitting import columns, own_call, report, times
 from jaxbox._solvers.fitting.estimate import Estimate, error_fields, fitted_count, warn
 from jaxbox._solvers.fitting.likelihood import Likelihood, LikelihoodFit
 from jaxbox._solvers.fitting.open_box import FromInside
-from jaxbox._solvers.fitting.parameters import by_name, names_in
+from jaxbox._solvers.fitting.parameters import by_name, labels_of, names_in
+from jaxbox._solvers.fitting.traced import data_of
 from jaxbox._solvers.minimize import minimize, minimize_problem
 from jaxbox._solvers.problem import Problem
 
 _DEFAULTS = {
     name: parameter.default
-    for name, parameter in inspect.signature(minimize).parameters.items()
+    for name, parameter in signature_of(minimize).parameters.items()
     if parameter.kind is parameter.KEYWORD_ONLY
 }
 
 
 def _errors(functions: Functions, box: SharedBox, result: Result) -> dict[str, Any]:
-    root = information.root_of(functions, box.open(), result.x, by_hessian=True)
-    count = xp.asarray(fitted_count(box.open(), result.x), result.value.dtype)
+    root = information.root_of(functions, box.open(), result.x, True, True, result.multipliers)
+    count = fitted_count(box.open(), result.x) - xp.sum(root.is_tied, dtype=xp.int32)
+    count = xp.asarray(count, result.value.dtype)
     return error_fields(root, result, xp.ones_like(count)) | {"aic": 2 * result.value + 2 * count}
 
 
@@ -51,8 +54,13 @@ def _wants_float64(p0: Any, args: Any) -> bool:
 
 
 def _check_signature(nll: Any, args: tuple[Any, ...]) -> None:
+    if (errordef := getattr(nll, "errordef", 0.5)) != 0.5:
+        raise ValueError(
+            f"`nll` has `errordef={errordef}`, but must be a negative log-likelihood. Multiply it "
+            f"by {0.5 / errordef:g}."
+        )
     try:
-        inspect.signature(nll).bind(None, *args)
+        signature_of(nll).bind(None, *args)
     except ValueError:  # It has no signature.
         pass
     except TypeError as error:
@@ -60,6 +68,10 @@ def _check_signature(nll: Any, args: tuple[Any, ...]) -> None:
             f"`nll` is called as `nll(p, *args)`, with {len(args)} `args`, but: {error}. For one "
             "argument a parameter, as in iminuit, pass `lambda p: nll(**p)` and a dict as `p0`."
         ) from None
+
+
+def _names(p0: Any, start: Tree) -> tuple[str, ...]:
+    return p0._names if isinstance(p0, Estimate) else tuple(labels_of("p0", p0) or names_in(start))
 
 
 class _Posed(NamedTuple):
@@ -77,7 +89,7 @@ def _posed(
     if is_wide:
         start = jax.tree.map(lambda leaf: np.asarray(leaf, float), start)
     if columns.is_array(start) and start.ndim == 1:
-        lower, upper = by_name(names_in(start), lower, upper)
+        lower, upper = by_name(_names(p0, start), lower, upper)
     args, grad_fn, is_joint = options["args"], options["grad_fn"], options["value_and_grad"]
     if not (grad_fn or is_joint):
         nll = FromInside(nll, resolve(lower, upper, start), start)
@@ -88,8 +100,18 @@ def _posed(
         given = UserFunctions(
             "nll", nll, args, functions.has_aux, None, grad_fn, functions.is_joint
         )
+        if functions.constraints is not None:
+            tracer = functools.partial(constraint.traced, options["constraints"], args)
+            given = given._replace(constraints=tracer)
         functions = given.traced(start) if functions.is_as_given else functions
     return _Posed(problem, given, functions, start, is_wide)
+
+
+def _as_plain(leaf: Any) -> Any:
+    is_converted = (
+        is_foreign_array(leaf) or columns.is_time(leaf) or columns.column_names(leaf) is not None
+    )
+    return columns.for_the_model(columns.as_predictors(leaf)) if is_converted else leaf
 
 
 def _in_first_form(
@@ -97,8 +119,9 @@ def _in_first_form(
 ) -> _Posed:
     """`nll` may be unable to run in float64, and may read a table as a matrix or by its columns."""
     given = options["args"]
-    is_table = [columns.column_names(arg) is not None for arg in given]
-    tables = (columns.as_predictors(a) if t else a for a, t in zip(given, is_table, strict=True))
+    is_table = [columns.column_names(arg) is not None or columns.is_time(arg) for arg in given]
+    in_one_unit = zip(times.in_units(given, times.shared(given)), is_table, strict=True)
+    tables = (columns.as_predictors(a) if t else a for a, t in in_one_unit)
     forms = [given, tuple(tables)] if any(is_table) else [given]
     for is_wide in (True, False) if _wants_float64(p0, given) else (False,):
         for args in forms:
@@ -131,15 +154,14 @@ def likelihood_fit(
         lower: the lower bounds, in any form that `minimize` takes.
         upper: the upper bounds. Equal bounds fix a parameter.
         args: further arguments of `nll`.
-        **options_of_minimize: any but `key` and `constraints`, under which it has no errors.
+        **options_of_minimize: any but `key`. `constraints` are called as `fun(p, *args)`.
 
     Returns:
         A fit with `x`, `stderr`, `covariance`, `correlation`, `aic`, `success`, `undetermined`,
         `message`, `result`, `intervals`, `profile` and `derived`, as `Fit` has. It prints a report.
 
     Raises:
-        ValueError: if the bounds leave no feasible point or do not fit the parameters, or
-            `constraints` are given.
+        ValueError: if the bounds leave no feasible point or do not fit the parameters.
         TypeError: if `nll` cannot be called as `nll(p, *args)`, or JAX cannot take its second
             derivatives.
 
@@ -154,34 +176,38 @@ def likelihood_fit(
     inputs.check_function("nll", nll)
     for name in options_of_minimize.keys() - _DEFAULTS.keys():
         raise TypeError(f"`likelihood_fit` has no option `{name}`.")
-    constraint.refuse(options_of_minimize.get("constraints"), "likelihood_fit")
     if options_of_minimize.get("key") is not None:
         raise ValueError(
             "`key` makes `nll` noisy, which leaves no errors. Pass a fixed key in `args`."
         )
     options: dict[str, Any] = _DEFAULTS | options_of_minimize | {"args": inputs.as_args(args)}
     _check_signature(nll, options["args"])
-    with columns.raising_the_cause():
+    labels_of("p0", p0)
+    with own_call.explaining("nll", options["args"]), columns.raising_the_cause():
         problem, given, functions, start, is_wide = _in_first_form(nll, p0, lower, upper, options)
     if _wants_float64(p0, options["args"]) and not is_wide:
         rounding.refuse_to_round("nll", nll, (), options["args"], jax.tree.leaves(functions))
     with modes.own_float64(is_wide):
         information.check_size(0, trees.size(start))
         result = pieces.solve(problem, start)
-        box = problem.solver.parts(None, start, problem.options.box.as_given())[2]  # type: ignore[arg-type]
+        box = problem.options.box.as_given()
+        if functions.constraints is None:  # A ready method may have bounds of its own.
+            box = problem.solver.parts(None, start, box)[2]  # type: ignore[arg-type]
         bare = result.replace(state=None, aux=None, history=None)
         fields = eager.call(
             _errors, Form(()), functions, start, SharedBox.of(box), bare, jit=problem.jit, order=2
         )
         fields = fields if is_wide else pieces.as_jaxs(fields)
         name = report.name_of(nll, "the likelihood")
-        likelihood = Likelihood(name, names_in(start), given, functions, result.value.dtype)
+        likelihood = Likelihood(name, _names(p0, start), given, functions, result.value.dtype)
         fields |= {"result": result, "_box": box}
         if is_wide:
             fields = jax.tree.map(np.array, fields)
-        # Copies, so that later changes to the user's arrays leave the fit as it is.
-        data = [np.array(a) if isinstance(a, np.ndarray) else a for a in jax.tree.leaves(functions)]
-    fit = LikelihoodFit(**fields, _data=data, _likelihood=likelihood)
-    if internals.is_at_top_level() and fit._is_doubtful:
-        warn(fit.message)
+    fit = LikelihoodFit(**fields, _data=data_of(functions), _likelihood=likelihood)
+    if internals.is_at_top_level():
+        call = lambda args: jax.tree.leaves(nll(jax.device_get(fit.x), *args))[0]
+        plain = jax.tree.map(_as_plain, options["args"])
+        own_call.check("nll", call, options["args"], plain, fit.result.value)
+        if fit._is_doubtful:
+            warn(fit.message)
     return fit

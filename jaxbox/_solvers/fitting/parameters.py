@@ -8,10 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbox._core.checks import is_traced
+from jaxbox._core.checks import is_traced, signature_of
+from jaxbox._core.packing import flattened
 from jaxbox._core.types import Bound, Tree
 from jaxbox._solvers import inputs
-from jaxbox._solvers.fitting.columns import for_the_model, numbers
+from jaxbox._solvers.fitting import times
+from jaxbox._solvers.fitting.columns import for_the_model, is_array, numbers
 
 Convention = Literal["positions", "keywords", "tree"]
 
@@ -24,17 +26,20 @@ class Parameters(NamedTuple):
     """A name for each number, in the order of the leaves."""
 
 
-def called(model: Callable[..., Any], convention: str, x: Tree, params: Tree) -> jax.Array:
-    x = for_the_model(x)
+def raw_call(model: Callable[..., Any], convention: str, x: Any, params: Tree) -> Any:
     if convention == "keywords":
-        return jnp.asarray(model(x, **params))
-    return jnp.asarray(model(x, *params) if convention == "positions" else model(x, params))
+        return model(x, **params)
+    return model(x, *params) if convention == "positions" else model(x, params)
+
+
+def called(model: Callable[..., Any], convention: str, x: Tree, params: Tree) -> jax.Array:
+    return jnp.asarray(raw_call(model, convention, for_the_model(x), params))
 
 
 def _signature(model: Callable[..., Any]) -> tuple[list[inspect.Parameter], bool]:
     """The positional arguments after `x`, and whether there may be any number more."""
     try:
-        arguments = list(inspect.signature(model).parameters.values())
+        arguments = list(signature_of(model).parameters.values())
     except (TypeError, ValueError):
         return [], True
     positional = [a for a in arguments if a.kind in (a.POSITIONAL_ONLY, a.POSITIONAL_OR_KEYWORD)]
@@ -66,10 +71,24 @@ def _cast(leaf: Any, dtype: np.dtype) -> Any:
     return leaf.astype(dtype) if is_traced(leaf) else np.asarray(leaf, dtype)
 
 
-def _by_label(column: Any, names: Any) -> Any:
-    """A pandas Series whose labels are among `names`, as a dict. Anything else is left."""
-    is_labelled = hasattr(column, "to_dict") and np.ndim(column) == 1
-    return column.to_dict() if is_labelled and set(column.keys()) <= set(names) else column
+def labels_of(name: str, given: Any) -> dict[str, Any] | None:
+    """A Series, or another library's mapping, as a dict by its labels. None if it has none."""
+    times.refuse(name, given)
+    is_mapping = isinstance(given, Mapping)
+    if any(hasattr(leaf, "vary") for leaf in jax.tree.leaves(dict(given) if is_mapping else given)):
+        raise TypeError(
+            f"`{name}` holds lmfit's parameters, whose bounds and ties would be lost. Give "
+            "`p0=params.valuesdict()`, and `lower` and `upper`, which are equal for a fixed one."
+        )
+    if is_mapping and jax.tree_util.all_leaves([given]):
+        return dict(given)
+    given = given.to_series() if hasattr(given, "coords") else given  # From xarray.
+    pairs = given.to_dict() if hasattr(given, "to_dict") and np.ndim(given) == 1 else {}
+    if not any(isinstance(label, str) for label in pairs):
+        return None
+    if len(pairs) != len(given):
+        raise ValueError(f"`{name}` must have each label once.")
+    return pairs
 
 
 def parameters_of(model: Callable[..., Any], p0: Any, dtype: np.dtype) -> Parameters:
@@ -83,8 +102,9 @@ def parameters_of(model: Callable[..., Any], p0: Any, dtype: np.dtype) -> Parame
             "`model(x, a, b)`, or give a `p0` of the right length, with `search=True` to search."
         )
     p0 = np.ones(len(names)) if p0 is None else p0
-    if (labelled := _by_label(p0, names)) is not p0:
-        p0 = [labelled[name] for name in names if name in labelled]
+    if (labelled := labels_of("p0", p0)) and names:
+        is_in_order = labelled.keys() == set(names[: len(labelled)])
+        p0 = [labelled[name] for name in names[: len(labelled)]] if is_in_order else labelled
     p0 = numbers("p0", p0) if jax.tree_util.all_leaves([p0]) else p0
     if not _is_vector(p0):
         start = jax.tree.map(lambda leaf: _cast(leaf, dtype), inputs.as_start(p0, "p0"))
@@ -101,12 +121,13 @@ def parameters_of(model: Callable[..., Any], p0: Any, dtype: np.dtype) -> Parame
             f"`p0` has {len(start)} numbers, but `model` takes {names}. Give one for each, or for "
             "`model(x, params)` a dict."
         )
-    more = (f"p{index}" for index in range(len(names), len(start)))
+    more = labelled if labelled and not names else (f"p{i}" for i in range(len(names), len(start)))
     return Parameters(start, "positions", (*names[: len(start)], *more))
 
 
 def _by_position(name: str, bound: Bound, names: tuple[str, ...], open_side: float) -> Bound:
-    if isinstance(bound := _by_label(bound, names), Mapping):
+    bound = bound._asdict() if hasattr(bound, "_asdict") else bound  # type: ignore[union-attr]
+    if isinstance(bound := labels_of(name, bound) or bound, Mapping):
         for key in bound.keys() - set(names):
             raise ValueError(f"`{name}` names {key!r}, but the parameters are {list(names)}.")
         bound = [bound.get(key) for key in names]
@@ -132,5 +153,33 @@ def bounds_of(parameters: Parameters, bounds: Any, lower: Bound, upper: Bound) -
             )
         lower, upper = pair
     if parameters.convention != "positions":
-        return lower, upper
+        return labels_of("lower", lower) or lower, labels_of("upper", upper) or upper
     return by_name(parameters.names, lower, upper)
+
+
+def applied(names: tuple[str, ...], fn: Callable[..., Tree], x: Tree) -> Tree:
+    """`fn` of the parameters that it names, or of all in order, or else of `x` as a whole."""
+    if str(getattr(fn, "__module__", None)).partition(".")[0] in ("jax", "numpy"):
+        return fn(x)  # The `a` of `jnp.sum` is no parameter's name.
+    try:
+        arguments = [a for a in signature_of(fn).parameters.values() if str(a) != "*_"]
+    except ValueError:
+        return fn(x)
+    wanted = [a.name for a in arguments if a.default is a.empty and a.kind is not a.VAR_KEYWORD]
+    entries = list(flattened(x)[0])
+    if any(a.kind is a.VAR_POSITIONAL for a in arguments):
+        if not is_array(x):
+            raise TypeError("`fn` takes `*args`, but the parameters have no order. Name them.")
+        return fn(*entries)
+    known = dict(zip(names, entries, strict=True)) | (x if isinstance(x, dict) else {})
+    if wanted and set(wanted) <= known.keys():
+        try:
+            return fn(**{name: known[name] for name in wanted})
+        except (TypeError, IndexError):  # In `lambda p: p[0]`, p may share a parameter's name.
+            if len(wanted) > 1:
+                raise
+    if len(wanted) <= 1:
+        return fn(x)
+    if len(wanted) != len(entries) or isinstance(x, dict) or set(wanted) & known.keys():
+        raise TypeError(f"`fn` takes {wanted}, but the parameters are {list(names)}.")
+    return fn(*entries)

@@ -116,8 +116,10 @@ def _rows(fit: Any) -> list[str]:
         fit._names, *columns, *map(full, fit._box), strict=True
     ):
         value, spread = with_error(float(x), float(error))
-        is_active = x in (low, high) or (error == 0 and _has_noise(fit))
-        note = f"at its {'lower' if x - low <= high - x else 'upper'} bound" if is_active else ""
+        note = f"at its {'lower' if x - low <= high - x else 'upper'} bound"
+        if x not in (low, high):
+            note = note if fit.result.multipliers is None else "held by the constraints"
+            note = note if error == 0 and _has_noise(fit) else ""
         note = "fixed" if low == high else "undetermined" if is_open else note
         rows.append((name, value, f"± {spread}" if error else "", note))
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
@@ -171,6 +173,8 @@ def described(fit: Any) -> str:
     notes = [f"Correlations: {text}"] if (text := _correlations(fit)) else []
     if _has_noise(fit) and not _flat(fit.stderr).all():
         notes.append("The errors are conditional on the parameters that are fixed or at a bound.")
+    if fit.result.multipliers is not None and _flat(fit.result.multipliers).any():
+        notes.append("The errors are conditional on the active constraints.")
     if fit._is_doubtful or fit._has_news():
         notes.append(f"{'Warning' if fit._is_doubtful else 'Note'}: {fit._message()}")
     return "\n".join(lines + [textwrap.fill(note, 88, subsequent_indent="  ") for note in notes])

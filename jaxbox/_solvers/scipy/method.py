@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import inspect
 import warnings
 from collections.abc import Callable, Iterator, ValuesView
 from typing import Any
@@ -11,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxbox._box.bounds import Box, resolve
-from jaxbox._core.checks import as_size
+from jaxbox._core.checks import as_size, signature_of
 from jaxbox._driver.run import Run
 from jaxbox._driver.trial import Evaluation
 from jaxbox._methods.quasi_newton.method import quasi_newton
@@ -35,7 +34,7 @@ def _asks_to_stop(callback: Callable[..., Any] | None, best: Evaluation) -> bool
     if callback is None:
         return False
     try:
-        wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
+        wants_result = set(signature_of(callback).parameters) == {"intermediate_result"}
     except (TypeError, ValueError):
         wants_result = False
     try:

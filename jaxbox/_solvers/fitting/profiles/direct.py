@@ -16,10 +16,10 @@ from jaxbox._core.types import Tree
 from jaxbox._driver.functions import Functions
 from jaxbox._linalg.factors import product
 from jaxbox._solvers.fitting.profiles.ends import TOLERANCE, End, EndKind, as_trees, sides_of
-from jaxbox._solvers.fitting.profiles.surface import Optimum, Surface, lane_by_lane
+from jaxbox._solvers.fitting.profiles.surface import Optimum, Surface, Terms, Trails, lane_by_lane
 from jaxbox._solvers.information import Root, errors_of
 
-_MOST_GRADIENTS = 12
+_MOST_GRADIENTS, _INSIDE = 12, 0.9
 _MOST_DISTORTION = 2.5
 """The factor by which a rise or a distance may differ from the quadratic model's."""
 _MOST_DECREMENT = 1e-4
@@ -80,20 +80,19 @@ def _end(surface: Surface, root: Root, goal: jax.Array, is_due: Any, side: tuple
     first = _Approach(axis, axis, 0 * axis, identity, xp.int32(0), xp.bool(False), is_sound)
     goes_on = lambda now: now.is_sound & ~now.is_found & (now.gradients < _MOST_GRADIENTS)
     last = control.while_loop(goes_on, turn, first)
-    x = surface.clipped(surface.best + product(matrix, last.z))
-    kind = control.first_that_holds(
-        EndKind.PENDING.value, (last.is_found & last.is_sound, EndKind.CROSSING)
+    is_found = last.is_found & last.is_sound
+    at = lambda share: xp.where(
+        is_found, surface.clipped(surface.best + share * product(matrix, last.z)), surface.best
     )
-    return End(kind, x[index], x)
+    kind = control.first_that_holds(EndKind.PENDING.value, (is_found, EndKind.CROSSING))
+    return End(kind, at(1)[index], at(1), surface.multipliers, Trails(at(1), at(_INSIDE)))
 
 
-def _ends(
-    by_hessian: bool, functions: Functions, optimum: Optimum, goal: Any, is_exact: Any
-) -> End:
-    surface = Surface(functions, optimum)
-    root, (indices, signs) = surface.root(by_hessian, holds_bounds=True), sides_of(surface.best)
+def _ends(terms: Terms, functions: Functions, optimum: Optimum, goal: Any, is_exact: Any) -> End:
+    surface = Surface(terms, functions, optimum)
+    root, (indices, signs) = surface.root(holds_bounds=True), sides_of(surface.best)
     errors = errors_of(root, xp.sqrt(2 * goal))[0]
-    is_due = xp.all(errors < xp.inf) & ~is_exact
+    is_due = xp.all(errors < xp.inf) & ~is_exact & surface.is_plain
     ends = control.each(functools.partial(_end, surface, root, goal, is_due), (indices, signs))
 
     limits, best = xp.append(surface.lower, surface.upper), surface.best[indices]
@@ -104,12 +103,12 @@ def _ends(
         ((best == limits) | (goal == xp.inf), EndKind.LIMIT),
         (is_exact, EndKind.LINEAR),
     )
-    return End(kind, xp.where(is_exact, linear, ends.value), ends.x)
+    return ends._replace(kind=kind, value=xp.where(is_exact, linear, ends.value))
 
 
 def direct_ends(
-    by_hessian: bool, functions: Functions, optimum: Optimum, goal: Any, is_exact: Any
+    terms: Terms, functions: Functions, optimum: Optimum, goal: Any, is_exact: Any
 ) -> tuple[tuple[Tree, Tree], End]:
     """The interval, which holds only if no end is pending, and the ends."""
-    ends = lane_by_lane(functools.partial(_ends, by_hessian), functions, optimum, goal, is_exact)
-    return as_trees(Surface(functions, optimum), ends, goal), ends
+    ends = lane_by_lane(functools.partial(_ends, terms), functions, optimum, goal, is_exact)
+    return as_trees(Surface(terms, functions, optimum), ends, goal), ends

@@ -9,7 +9,7 @@ from jaxbox._core import control
 from jaxbox._core.arrays import lax, xp
 from jaxbox._core.tracing import change_of, with_change_of
 from jaxbox._core.types import Tree
-from jaxbox._solvers.fitting.profiles.surface import Surface
+from jaxbox._solvers.fitting.profiles.surface import Surface, Trails
 
 TOLERANCE = 1e-3
 """On the root of the rise. The last step, which is not evaluated, gains two more digits."""
@@ -25,6 +25,10 @@ class EndKind(enum.IntEnum):
     """The data have no noise, so the end is that of the linear model."""
     LOST = 4
     LOWER_MINIMUM = 5
+    TENTATIVE = 6
+    """A crossing, unless another branch is lower there."""
+    WALL = 7
+    """The constraints cannot be met beyond it."""
 
 
 class End(NamedTuple):
@@ -32,6 +36,8 @@ class End(NamedTuple):
     value: jax.Array
     x: jax.Array
     """The refit there, or the lower point."""
+    multipliers: jax.Array
+    trail: Trails
 
 
 def sides_of(best: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -45,14 +51,18 @@ def as_trees(surface: Surface, ends: End, goal: Any) -> tuple[Tree, Tree]:
     is_crossing = ends.kind == EndKind.CROSSING.value
 
     def moved(inputs: tuple[jax.Array, ...]) -> jax.Array:
-        index, is_crossing, x = inputs
+        index, is_crossing, x, multipliers = inputs
         x = xp.where(is_crossing, x, lax.stop_gradient(surface.best))
-        slope = lax.stop_gradient(surface.value_and_gradient(x)[1][index])
-        shortfall = change_of(goal) - surface.change_of_rise(x)
+        slope = lax.stop_gradient(surface.slope(x, multipliers, index))
+        shortfall = change_of(goal) - surface.change_of_rise(x, multipliers)
         return xp.where(is_crossing, shortfall / xp.where(is_crossing, slope, 1), 0)
 
     indices = sides_of(surface.best)[0]
-    values = with_change_of(ends.value, lambda: control.each(moved, (indices, is_crossing, ends.x)))
+    places = indices, is_crossing, ends.x, ends.multipliers
+    unknown = lambda: (
+        xp.where(ends.kind == EndKind.WALL.value, xp.nan, xp.zeros_like(ends.value)) * surface.least
+    )
+    values = with_change_of(ends.value, lambda: control.each(moved, places) + unknown())
     values = xp.where(
         ends.kind == EndKind.LIMIT.value, xp.append(surface.lower, surface.upper), values
     )

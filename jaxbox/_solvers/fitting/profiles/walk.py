@@ -4,6 +4,7 @@ After Bates and Watts, *Nonlinear Regression Analysis*, §6.1. The height √(ri
 linear in the parameter, and the end is where it reaches 1. Any point below that height belongs to
 the interval, but only a refit that has converged can show a crossing. Such a point belongs to the
 intervals of all the parameters, so a walk begins again where another has passed beyond its end.
+Once all have ended, each crossing is tried from the branches that the other walks have followed.
 """
 
 import functools
@@ -16,10 +17,17 @@ from jaxbox._core.arrays import xp
 from jaxbox._core.types import Tree
 from jaxbox._driver.functions import Functions
 from jaxbox._solvers.fitting.profiles.ends import TOLERANCE, End, EndKind, as_trees, sides_of
-from jaxbox._solvers.fitting.profiles.surface import Optimum, Refit, Surface, lane_by_lane
+from jaxbox._solvers.fitting.profiles.surface import (
+    Optimum,
+    Refit,
+    Surface,
+    Terms,
+    Trails,
+    lane_by_lane,
+)
 from jaxbox._solvers.information import Root
 
-_MOST_REFITS, _MOST_WALKS_PER_END = 100, 3
+_MOST_REFITS, _MOST_WALKS_PER_END = 100, 8
 _MOST_CLIMB, _GROWTH, _MOST_CUT = 0.35, 2, 0.1
 """A step aims this much higher, and is between these multiples of the last, until it is far."""
 _APPROACH, _NEAR_ZERO = 8, 1e-4
@@ -28,8 +36,8 @@ _LOWER = 0.01
 """The share of the goal by which a point must be below the estimate to count as a lower minimum."""
 _FAR, _LEVEL = 10, 1e-3
 """From this many times the parameter's scale, a profile that gains so little height is level."""
-_SHORTEST = 1e-6
-"""The relative step, or gap to a bound, at which the walk has come to a halt."""
+_NEAR_WALL, _SHORTEST = 1e-4, 1e-6
+"""The relative gap to an infeasible value, and step or gap to a bound, at which a walk halts."""
 
 
 class _Outposts(NamedTuple):
@@ -62,7 +70,7 @@ class _Walk(NamedTuple):
     was_cut: jax.Array
     refits: jax.Array
     end: End
-    """Pending but with a value, while a crossing awaits a second refit, from the estimate."""
+    """Pending but with a value, while a crossing awaits its final refit."""
 
 
 class _Walker:
@@ -88,7 +96,7 @@ class _Walker:
     def _position(self, x: jax.Array) -> jax.Array:
         return self._sign * x[self._index]
 
-    def start(self, x: jax.Array, height: jax.Array) -> _Walk:
+    def start(self, x: jax.Array, height: jax.Array, end: End) -> _Walk:
         zero, no, here = xp.zeros_like(height), xp.bool(False), self._position(x)
         # On a bound, the slope may reach the goal long before the curvature does.
         slope = self._position(self._root.gradient)
@@ -100,10 +108,11 @@ class _Walker:
         )
         behind = self._surface.behind(self._root, self._index, self._sign * step)
         before = xp.where(here == self._origin, behind, x)
-        end = End(xp.int32(EndKind.PENDING), zero + xp.nan, x)
+        value = xp.where(end.kind == EndKind.TENTATIVE.value, end.value, xp.nan)
+        end = end._replace(kind=xp.int32(EndKind.PENDING), value=value)
         return _Walk(x, before, height, zero, step, no, no, xp.int32(0), end)
 
-    def turn(self, old: _Walk) -> _Walk:
+    def turn(self, old: _Walk, trails: Trails) -> _Walk:
         surface, here, confirms = self._surface, self._position(old.x), ~xp.isnan(old.end.value)
         nears_zero = here < _NEAR_ZERO * xp.minimum(self._origin, 0)
         stop = xp.minimum(xp.where(nears_zero, here / _APPROACH, xp.inf), self._limit)
@@ -111,8 +120,9 @@ class _Walker:
             confirms, old.end.x[self._index], self._sign * xp.minimum(here + old.step, stop)
         )
         starts = surface.predictions(old.x, old.before, self._index, held)
-        starts = xp.where(confirms, surface.best[None], starts)
-        refit = surface.refit(starts, self._index, held, old.end.kind == EndKind.PENDING.value)
+        starts = xp.where(confirms, old.end.x[None], starts)
+        runs = old.end.kind == EndKind.PENDING.value
+        refit = surface.refit(starts, self._index, held, runs, trails, confirms)
         height = xp.sqrt(xp.maximum(refit.rise, 0) / self._goal)
         height = xp.where(xp.isfinite(refit.rise), height, xp.inf)
         refit = refit._replace(x=trees.with_entries(refit.x, self._index, held))
@@ -169,44 +179,52 @@ class _Walker:
         is_at_limit = (here >= self._limit) | (
             ~refit.converged & (self._limit - here < _SHORTEST * distance)
         )
+        is_walled = refit.is_infeasible & (
+            there - here < _NEAR_WALL * xp.maximum(distance, _MOST_CUT * self._width)
+        )
+        value = xp.where(is_walled, self._sign * here, value)
         is_confirmed = confirms & (height > 1 - 3 * tolerance)
         kind = control.first_that_holds(
             EndKind.PENDING.value,
             (refit.rise < -_LOWER * self._goal, EndKind.LOWER_MINIMUM),
             (is_confirmed, EndKind.CROSSING),
             (is_at_limit | (new.is_level & (halts | (distance > farthest))), EndKind.LIMIT),
+            (crosses, EndKind.TENTATIVE),
+            (is_walled, EndKind.WALL),
             (halts, EndKind.LOST),
         )
-        return trees.select(is_confirmed, old.end, End(kind, value, refit.x))._replace(kind=kind)
+        end = End(kind, value, refit.x, refit.multipliers, Trails(new.x, new.before))
+        return trees.select(is_confirmed, old.end, end)._replace(kind=kind)
 
 
-def _ends(by_hessian: bool, functions: Functions, optimum: Optimum, goal: Any, ends: End) -> End:
+def _ends(terms: Terms, functions: Functions, optimum: Optimum, goal: Any, ends: End) -> End:
     is_pending = lambda end: end.kind == EndKind.PENDING.value
+    is_open = lambda end: is_pending(end) | (end.kind == EndKind.TENTATIVE.value)
 
     def all_ends(ends: End) -> End:
-        surface = Surface(functions, optimum)
+        surface = Surface(terms, functions, optimum)
         root, (indices, signs) = (
-            surface.root(by_hessian, holds_bounds=False),
+            surface.root(holds_bounds=False),
             sides_of(surface.best),
         )
 
         def one_walk(carry: tuple[End, _Outposts, jax.Array]) -> tuple[End, _Outposts, jax.Array]:
             ends, outposts, walks = carry
-            number = xp.argmax(is_pending(ends))
+            number = xp.argmax(xp.where(xp.any(is_pending(ends)), is_pending(ends), is_open(ends)))
             walker = _Walker(surface, root, goal, indices[number], signs[number])
 
             def turn(carry: tuple[_Walk, _Outposts]) -> tuple[_Walk, _Outposts]:
-                walk = walker.turn(carry[0])
+                walk = walker.turn(carry[0], ends.trail)
                 return walk, carry[1].joined(walk.x, walk.height)
 
-            first = walker.start(outposts.x[number], outposts.height[number]), outposts
+            own = jax.tree.map(lambda every: every[number], ends)
+            first = walker.start(outposts.x[number], outposts.height[number], own), outposts
             walk, outposts = control.while_loop(lambda carry: is_pending(carry[0].end), turn, first)
             ends = jax.tree.map(
                 lambda every, one: trees.with_entries(every, number, one), ends, walk.end
             )
-            is_passed = (ends.kind == EndKind.CROSSING.value) & (
-                outposts.positions() > signs * ends.value
-            )
+            is_passed = (ends.kind == EndKind.CROSSING.value) | is_open(ends)
+            is_passed &= outposts.positions() > signs * ends.value
             return (
                 ends._replace(kind=xp.where(is_passed, EndKind.PENDING.value, ends.kind)),
                 outposts,
@@ -216,18 +234,21 @@ def _ends(by_hessian: bool, functions: Functions, optimum: Optimum, goal: Any, e
         def goes_on(carry: tuple[End, _Outposts, jax.Array]) -> jax.Array:
             ends, _, walks = carry
             is_void = xp.any(ends.kind == EndKind.LOWER_MINIMUM.value)
-            return xp.any(is_pending(ends)) & ~is_void & (walks < _MOST_WALKS_PER_END * len(signs))
+            return xp.any(is_open(ends)) & ~is_void & (walks < _MOST_WALKS_PER_END * len(signs))
 
         none = _Outposts(xp.broadcast_to(surface.best, ends.x.shape), xp.zeros_like(signs))
-        ends = control.while_loop(goes_on, one_walk, (ends, none, xp.int32(0)))[0]
-        return ends._replace(kind=xp.where(is_pending(ends), EndKind.LOST.value, ends.kind))
+        height = lambda x: xp.sqrt(xp.maximum(surface.rise(x, surface.value(x)), 0) / goal)
+        join = lambda outposts, x: (outposts.joined(x, height(x)), None)
+        known = control.scan(join, none, xp.concatenate(ends.trail))[0]
+        ends = control.while_loop(goes_on, one_walk, (ends, known, xp.int32(0)))[0]
+        return ends._replace(kind=xp.where(is_open(ends), EndKind.LOST.value, ends.kind))
 
     return control.when(xp.any(is_pending(ends)), all_ends, ends)
 
 
 def walked_ends(
-    by_hessian: bool, functions: Functions, optimum: Optimum, goal: Any, ends: End
+    terms: Terms, functions: Functions, optimum: Optimum, goal: Any, ends: End
 ) -> tuple[tuple[Tree, Tree], End]:
     """The interval and the ends, with those that were pending found."""
-    ends = lane_by_lane(functools.partial(_ends, by_hessian), functions, optimum, goal, ends)
-    return as_trees(Surface(functions, optimum), ends, goal), ends
+    ends = lane_by_lane(functools.partial(_ends, terms), functions, optimum, goal, ends)
+    return as_trees(Surface(terms, functions, optimum), ends, goal), ends
