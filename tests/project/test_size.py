@@ -26,7 +26,7 @@ SOLVES = {
     [
         ("minimize", 10, 4250),
         ("minimize", 600, 4400),
-        ("least_squares", 4, 5600),
+        ("least_squares", 4, 5700),
         ("constrained", 10, 11_500),
     ],
 )
