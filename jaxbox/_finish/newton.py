@@ -249,6 +249,8 @@ def turn(old: Course, terrain: Terrain, leeway: Leeway, share_of_rounding: Any) 
     unseen = level + ROUNDINGS * terrain.users_eps * size_of_value(spot) + terrain.users_tiny
     # Near a singularity, as of x log x, a step multiplies x but promises nothing that can be seen.
     swells = (step / spot.x).finite() > 1 / _CUT
+    if terrain.oracle.chart:  # So does one on the tail of a constraint, whose promise grows.
+        swells |= (promise > 2 * old.promise) & (old.promise > 0) & (promise < level)
     swells &= abs(spot.gradient * step) * SHORT <= unseen
     found = _searched(course, each.where(swells, step / SHORT, leap), level, terrain, leeway)
     new, length = found.spot, (abs(step) / lengths).max()

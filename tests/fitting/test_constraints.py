@@ -18,6 +18,7 @@ multinomial = lambda p, counts: -counts @ jnp.log(p)
 TOTAL = Constraint(lambda p, _: p.sum(), 1, 1)
 
 
+@pytest.mark.long
 def test_shares_that_sum_to_one_have_the_multinomials_errors():
     fit, shares = (
         likelihood_fit(multinomial, [1, 1, 1], 0, args=(COUNTS,), constraints=TOTAL),
@@ -157,7 +158,12 @@ def test_ends_at_a_kink_are_right(name):
         (lambda p: jax.lax.scan(lambda s, x: (jnp.maximum(s, x),) * 2, p, X)[1], True),
         (lambda p: p * jnp.abs(X - 3), False),
         (lambda p: jax.nn.softplus(X - p) + jnp.hypot(p, X), False),
-        (lambda p: jax.scipy.special.logsumexp(p * X) + jax.nn.softmax(p * X), False),
+        (lambda p: jnp.logaddexp(p, X), False),
+        pytest.param(
+            lambda p: jax.scipy.special.logsumexp(p * X) + jax.nn.softmax(p * X),
+            False,
+            marks=pytest.mark.xfail(jax.__version_info__ < (0, 11), reason="JAX 0.10 inlines them"),
+        ),
         (lambda p: jax.scipy.stats.t.logpdf(X, p), False),
     ],
 )

@@ -71,6 +71,7 @@ def test_the_hessian_is_whole_beyond_a_dozen_variables(shape):
 
 
 @pytest.mark.parametrize("name", ["minimize", slow("least_squares")])
+@pytest.mark.long
 def test_numpy_and_the_compiled_loop_agree(name):
     for number in range(25):
         rng = np.random.default_rng([1, number])

@@ -17,7 +17,7 @@ from jaxbox._solvers import eager
 from tests.helpers import rosenbrock
 
 # Each is the user's function or one of its derivatives.
-OF_THE_MODEL = {"gradient", "hessian", "linearised", "_bend", "_widely", "_by_autodiff"}
+OF_THE_MODEL = {"gradient", "hessian", "linearised", "_bend", "_widely", "by_autodiff"}
 OF_THE_MODEL |= {"on_batch", "_with_slopes", "_applied_to", "_configuration"}
 T = np.linspace(0, 4, 37)
 Y = 3 * np.exp(-T) + 0.02 * np.random.default_rng(0).standard_normal(37)
