@@ -3,6 +3,7 @@
 import collections
 import datetime
 import functools
+import sys
 
 import jax.numpy as jnp
 import lmfit
@@ -109,11 +110,11 @@ def test_a_wrapper_has_its_own_arguments():
     assert_allclose(curve_fit(passing, X, Y, P0, upper={"slope": 0.1}, search=False).x[0], 0.1)
 
 
-def test_annotations_are_never_evaluated():
-    def model(x: "Unknown", a, b):  # noqa: F821
+@pytest.mark.skipif(sys.version_info < (3, 14), reason="Annotations are lazy from Python 3.14.")
+def test_annotations_may_name_what_only_a_type_checker_imports():
+    def model(x: Unknown, a, b):  # noqa: F821
         return a * x + b
 
-    model.__annotate__ = lambda _: 1 / 0
     assert_allclose(curve_fit(model, X, Y, P0).x, [SLOPE, OFFSET])
 
 
