@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from jaxbox._box.bounds import Box
 from jaxbox._core import control, tracing, widening
@@ -80,7 +81,7 @@ def oracle_of(objective: Any, x: Packed, box: Box, key: Key, wanted: Wanted) -> 
     plain = _untraced(objective, box, key, wanted)
     gradient, jaxpr = tracing.closure_converted(plain.gradient, x)
     is_sound = wanted.insists or not (tracing.calls_out(jaxpr) or tracing.hides_curvature(jaxpr))
-    weights = [xp.zeros(wanted.weights, objective.layout.dtype)] * bool(wanted.weights)
+    weights = [np.zeros(wanted.weights, objective.layout.dtype)] * bool(wanted.weights)
     examples = *[x] * (2 - wanted.is_whole), *weights
     curvature = _traced(plain.curvature if is_sound else None, *examples)
     parts: Any = gradient, curvature, _traced(plain.jacobian, x)
