@@ -49,8 +49,8 @@ def evaluated(function: Any, x: Tree) -> Tree:
     return _call_of(_applied_to, function, x)
 
 
-def linearised(function: Any, x: Tree) -> tuple[Any, jax.Array, Callable[[Any], Tree]]:
-    """Its outputs as one real vector, its Jacobian, and the way back from such a vector."""
+def restorer(function: Any, x: Tree) -> Callable[[Any], Tree]:
+    """The way from one real vector to the form of its outputs."""
     with arrays.off_numpy():
         shapes, structure = jax.tree.flatten(jax.eval_shape(lambda x: function(x), x))
 
@@ -63,5 +63,10 @@ def linearised(function: Any, x: Tree) -> tuple[Any, jax.Array, Callable[[Any], 
             leaves.append(leaf.reshape(like.shape))
         return jax.tree.unflatten(structure, leaves)
 
+    return restored
+
+
+def linearised(function: Any, x: Tree) -> tuple[Any, jax.Array, Callable[[Any], Tree]]:
+    """Its outputs as one real vector, its Jacobian, and the way back from such a vector."""
     values, slopes = _call_of(_with_slopes, function, x)
-    return values, slopes, restored
+    return values, slopes, restorer(function, x)

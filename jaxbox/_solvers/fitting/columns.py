@@ -49,7 +49,7 @@ class Verbatim:
     """What the model gets as it is, and JAX never sees, such as a column of text."""
 
     def __init__(self, value: Any) -> None:
-        self.value = copied(value)
+        self.value = value
 
 
 class Concrete(NamedTuple):
@@ -156,12 +156,12 @@ def as_predictors(node: Any, is_whole: bool = True) -> Tree:
     if not jax.tree_util.all_leaves([node]):
         return jax.tree.map(part, node, is_leaf=lambda child: child is not node)
     if (names := column_names(node)) is not None:
-        column = lambda c: Verbatim(c) if (array := as_array(c, False)) is None else array
+        column = lambda c: Verbatim(copied(c)) if (array := as_array(c, False)) is None else array
         return Table({name: column(node[name]) for name in names})
     if isinstance(node, int) and not is_whole:
         return node
     array = as_array(node, is_whole)
-    return Verbatim(node) if array is None else array
+    return Verbatim(copied(node)) if array is None else array
 
 
 def _is_exact(integers: Any, dtype: Any) -> bool:

@@ -59,7 +59,7 @@ def _fields(
 ) -> tuple[dict[str, Any], Any]:
     """The fields of a `Fit`, and its loss. Only a fit of counts has `aux`, which is its means."""
     box, loss, is_poisson = options.box.open(), result.value, functions.has_aux
-    root = information.root_of(functions, box, result.x, is_poisson, True, result.multipliers)
+    root = information.root_of(functions, box, result.x, is_poisson, multipliers=result.multipliers)
     dof = data.count - root.rank
     variance = xp.where(dof > 0, 2 * loss / xp.maximum(dof, 1).astype(loss.dtype), xp.inf)
     variance = xp.ones_like(variance) if absolute_sigma else variance

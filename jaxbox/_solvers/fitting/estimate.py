@@ -19,7 +19,7 @@ from jaxbox._driver.functions import Functions
 from jaxbox._driver.reports.result import Result
 from jaxbox._solvers import eager, information
 from jaxbox._solvers.fitting import columns, quantiles, report, times
-from jaxbox._solvers.fitting.calls import linearised
+from jaxbox._solvers.fitting.calls import linearised, restorer
 from jaxbox._solvers.fitting.parameters import applied
 from jaxbox._solvers.fitting.profiles.ends import EndKind
 from jaxbox._solvers.fitting.profiles.profiler import Profiler
@@ -240,10 +240,11 @@ class Estimate(abc.ABC):
         if callable(of):
             extended = lambda fit: fit._profiler().extended(fit._traced("of", of))
             found, ends = self._ends(level, extended, ends)
-            like = lambda fit, found: [
-                linearised(fit._traced("of", of), fit.x)[2](s[1]) for s in found
-            ]
-            found, count = self._on_lanes(like, found), ends.x.shape[-1] - len(names)
+            like = lambda fit, values: list(map(restorer(fit._traced("of", of), fit.x), values))
+            found, count = (
+                self._on_lanes(like, [values for _, values in found]),
+                ends.x.shape[-1] - len(names),
+            )
             names += tuple(f"`of`[{i}]" for i in range(count)) if count > 1 else ("`of`",)
             is_wanted = np.arange(len(names)) >= len(self._names)
         elif index is not None:

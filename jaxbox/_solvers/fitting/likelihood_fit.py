@@ -36,7 +36,9 @@ _DEFAULTS = {
 
 
 def _errors(functions: Functions, box: SharedBox, result: Result) -> dict[str, Any]:
-    root = information.root_of(functions, box.open(), result.x, True, True, result.multipliers)
+    root = information.root_of(
+        functions, box.open(), result.x, by_hessian=True, multipliers=result.multipliers
+    )
     count = fitted_count(box.open(), result.x) - xp.sum(root.is_tied, dtype=xp.int32)
     count = xp.asarray(count, result.value.dtype)
     return error_fields(root, result, xp.ones_like(count)) | {"aic": 2 * result.value + 2 * count}

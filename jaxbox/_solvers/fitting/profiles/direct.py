@@ -85,7 +85,8 @@ def _end(surface: Surface, root: Root, goal: jax.Array, is_due: Any, side: tuple
         is_found, surface.clipped(surface.best + share * product(matrix, last.z)), surface.best
     )
     kind = control.first_that_holds(EndKind.PENDING.value, (is_found, EndKind.CROSSING))
-    return End(kind, at(1)[index], at(1), surface.multipliers, Trails(at(1), at(_INSIDE)))
+    x = at(1)
+    return End(kind, x[index], x, surface.multipliers, Trails(x, at(_INSIDE)))
 
 
 def _ends(terms: Terms, functions: Functions, optimum: Optimum, goal: Any, is_exact: Any) -> End:

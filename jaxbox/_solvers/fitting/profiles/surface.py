@@ -245,9 +245,9 @@ class Surface:
 
     def slope(self, x: jax.Array, multipliers: jax.Array, index: Any) -> jax.Array:
         """That of the profile at a refit `x`. Only derivatives need it."""
-        tangent = (xp.arange(len(x), dtype=xp.int32) == index).astype(x.dtype)
         if self._constraints is None:
             return self.value_and_gradient(x)[1][index]
+        tangent = (xp.arange(len(x), dtype=xp.int32) == index).astype(x.dtype)
         return jax.jvp(lambda x: self._lagrangian(x, multipliers), (x,), (tangent,))[1]
 
     def change_of_rise(self, x: jax.Array, multipliers: jax.Array) -> jax.Array:
