@@ -16,7 +16,7 @@ from jaxbox._methods.astr1b.method import astr1b
 from jaxbox._methods.astr1b.part import Part
 from jaxbox._methods.astr1b.step import custom_step, krylov_step
 from jaxbox._methods.astr1b.weights import adagrad_weights, diminishing_weights
-from jaxbox._methods.constrained import constrained
+from jaxbox._methods.constrained.method import constrained
 from jaxbox._methods.keep_in_box import keep_in_box
 from jaxbox._methods.quasi_newton.method import quasi_newton
 from jaxbox._methods.trinf import trinf

@@ -25,10 +25,11 @@ from jaxbox._loop.solve import usual_ending
 from jaxbox._loop.stepper import with_first_offer
 from jaxbox._loop.stopping.constrained import SqpHandover
 from jaxbox._loop.stopping.ending import Ending, Pace
+from jaxbox._loop.stopping.training import Training
 from jaxbox._loop.sum_of_squares import SumOfSquares
-from jaxbox._loop.training import Training, TrainingObjective
+from jaxbox._loop.training import TrainingObjective
 from jaxbox._methods.astr1b.method import astr1b
-from jaxbox._methods.constrained import constrained
+from jaxbox._methods.constrained.method import constrained
 from jaxbox._methods.levenberg_marquardt.method import levenberg_marquardt
 from jaxbox._methods.protocol import Point, Rule, bounded_method, joined_box
 from jaxbox._methods.quasi_newton.method import quasi_newton

@@ -189,6 +189,16 @@ def test_newton_steps_carry_a_method_that_its_own_state_holds_on_a_slope():
     assert_allclose(result.x, [3, 5, 7], rtol=1e-5)
 
 
+@pytest.mark.long
+@pytest.mark.parametrize("size", [200, 500])
+def test_long_steps_without_values_are_no_stall(size, x64):
+    """A wave runs down this chain, and the gradient keeps its size until it has passed."""
+    chain = lambda x: jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[1:]) ** 2)
+    start = np.arange(1, size + 1) / (size + 1)
+    result = jaxbox.minimize(None, start, 0.2, 0.5, grad_fn=jax.grad(chain), tol=1e-3, jit=False)
+    assert result.success
+
+
 def test_a_finite_box_is_never_unbounded():
     fun = lambda x: (x[1] - 40) ** 2 - jnp.exp(x[0])
     result = jaxbox.minimize(fun, [75.0, 0], 0, 75, method=jaxbox.astr1b, max_steps=2)

@@ -146,11 +146,30 @@ def test_an_impossible_constraint_is_named_under_much_noise():
 
 
 @pytest.mark.long
-def test_a_constraint_that_few_batches_show_still_holds():
-    rare = lambda x, key: x.sum() * jax.random.bernoulli(key, 0.02) / 0.02
-    optimiser = jaxbox.constrained(optax.adam(optax.cosine_decay_schedule(0.02, 40_000)), upper=3)
-    run = lambda seed: trained(optimiser, rare, noise=0, seed=seed, steps=40_000)[0].sum()
-    assert jax.vmap(run)(jnp.arange(16)).mean() == pytest.approx(3, rel=0.1)
+@pytest.mark.parametrize(
+    ("chance", "steps", "in_all"), [(0.02, 40_000, 0), (1e-3, 500_000, 0), (5e-4, 500_000, 0.5)]
+)
+def test_a_constraint_that_few_batches_show_still_holds(chance, steps, in_all):
+    ends, state = _with_rare_batches(chance, steps, in_all)
+    assert ends.mean() == pytest.approx(3, rel=0.1)
+    assert not state.is_infeasible.any()
+
+
+@pytest.mark.long
+def test_the_violation_tells_that_too_few_batches_have_shown_it():
+    ends, state = _with_rare_batches(1e-3, 30_000, 0)
+    assert state.violation.mean() >= (ends.mean() - 3) * 2 / 3
+    assert not state.is_infeasible.any()
+
+
+def _with_rare_batches(chance, steps, in_all):
+    """The sum is 6 without the constraint. All batches show the share `in_all` of it."""
+    share = lambda key: in_all + (1 - in_all) * jax.random.bernoulli(key, chance) / chance
+    optimiser = jaxbox.constrained(optax.adam(optax.cosine_decay_schedule(0.02, steps)), upper=3)
+    rare = lambda x, key: x.sum() * share(key)
+    run = lambda seed: trained(optimiser, rare, noise=0, seed=seed, steps=steps)[:2]
+    x, state = jax.jit(jax.vmap(run))(jnp.arange(16))
+    return x.sum(1), state
 
 
 @pytest.mark.long

@@ -54,6 +54,31 @@ def as_trees(standing: Standing, form: OutputForm, x: Packed) -> Standing:
     return Standing(multipliers, sides, is_violated, standing.violation, gradient)
 
 
+def judged(run: Run, judgement: Judgement, budget: jax.Array) -> Run:
+    """The run on its way to the finish's point, where it will end as the finish has found."""
+    (x, kind, marks, blur, cost), found, level, is_infeasible = judgement
+    old = run.monitor
+    outcome, futile = handover.outcome_of(old, kind, level, cost >= budget)
+    outcome = control.first_that_holds(
+        outcome,
+        (is_infeasible, Status.INFEASIBLE),
+        ((outcome == Status.NON_FINITE.value) & ~run.met_non_finite, Status.STALLED),
+        (~found.is_feasible & (outcome == Status.FLAT.value), Status.STALLED),
+    )
+    has_marks = (outcome == Status.SUCCESS.value) | (outcome == Status.FLAT.value)
+    run = run._replace(next_x=x, status=xp.int32(RUNNING), num_grads=run.num_grads + cost)
+    return run.with_monitor(
+        quiet_steps=xp.int32(0),
+        examinations=old.examinations + 1,
+        futile=futile,
+        examined_value=xp.where(xp.isnan(level), old.examined_value, level),
+        outcome=outcome,
+        finding=old.finding._replace(
+            is_at_kink=kind == Kind.KINK, flat=trees.masked(has_marks, marks), blur=blur
+        ),
+    )
+
+
 @dataclasses.dataclass(frozen=True)
 class SqpHandover(Ending):
     objective: Any
@@ -183,49 +208,29 @@ class SqpHandover(Ending):
 
     def examined(self, run: Run, key: Key, origin: Packed, budget: jax.Array) -> Run:
         state, old, test = run.method, run.monitor, run.test
-        (x, kind, marks, blur, cost), found, level, is_infeasible = self._judgement(
-            run, origin, budget
-        )
+        conclusion, found, level, is_infeasible = self._judgement(run, origin, budget)
         kind = control.first_that_holds(
-            kind,
-            ((kind == Kind.KINK) & run.met_non_finite, Kind.UNDEFINED),
+            conclusion.kind,
+            ((conclusion.kind == Kind.KINK) & run.met_non_finite, Kind.UNDEFINED),
             # An early finish may have begun far from any minimum.
-            ((kind == Kind.FLAT) & (old.examinations < _EARLY), Kind.UNFINISHED),
+            ((conclusion.kind == Kind.FLAT) & (old.examinations < _EARLY), Kind.UNFINISHED),
         )
-        outcome, futile = handover.outcome_of(old, kind, level, cost >= budget)
-        outcome = control.first_that_holds(
-            outcome,
-            (is_infeasible & ~test.standing.is_feasible, Status.INFEASIBLE),
-            ((outcome == Status.NON_FINITE.value) & ~run.met_non_finite, Status.STALLED),
-            (~found.is_feasible & (outcome == Status.FLAT.value), Status.STALLED),
-        )
-        has_marks = (outcome == Status.SUCCESS.value) | (outcome == Status.FLAT.value)
-        finding = old.finding._replace(
-            is_at_kink=kind == Kind.KINK, flat=trees.masked(has_marks, marks), blur=blur
-        )
+        is_infeasible &= ~test.standing.is_feasible
+        judgement = Judgement(conclusion._replace(kind=kind), found, level, is_infeasible)
+        run = judged(run, judgement, budget)
+
         is_lost = test.standing.is_feasible & ~found.is_feasible
-        x, found = trees.select(is_lost, (run.best.x, test.standing), (x, found))
+        x, found = trees.select(is_lost, (run.best.x, test.standing), (run.next_x, found))
         # What the method has learnt has not served, if it must go on.
         anew = SqpState.at(ravel(x), self.form.size)._replace(
             radius=xp.where(is_lost, _CAUTIOUS, xp.ones_like(state.radius)),
         )
-        state = trees.select(outcome == RUNNING, anew, state.sent_to(ravel(x)))
+        state = trees.select(run.monitor.outcome == RUNNING, anew, state.sent_to(ravel(x)))
         least = xp.full_like(test.least_excess, xp.finfo(level.dtype).max)
+        counts = (kind != Kind.UNFINISHED) | (old.examinations >= _EARLY)
         return run._replace(
-            next_x=x,
-            method=state,
-            status=xp.int32(RUNNING),
-            num_grads=run.num_grads + cost,
-            test=test._replace(least_excess=least, found=found),
-        ).with_monitor(
-            quiet_steps=xp.int32(0),
-            last_criticality=least[0],
-            examinations=old.examinations + 1,
-            futile=trees.masked((kind != Kind.UNFINISHED) | (old.examinations >= _EARLY), futile),
-            examined_value=xp.where(xp.isnan(level), old.examined_value, level),
-            outcome=outcome,
-            finding=finding,
-        )
+            next_x=x, method=state, test=test._replace(least_excess=least, found=found)
+        ).with_monitor(last_criticality=least[0], futile=trees.masked(counts, run.monitor.futile))
 
     def revisited(self, run: Run, sample: Sample, evaluation: Evaluation) -> Sample:
         """Any change in the functions or the box makes it a new problem."""

@@ -40,7 +40,10 @@ class Tolerance(Ending):
         run = super().after_step(run, trial._replace(is_best=meets | is_better))
 
         # A run that takes long steps is not stuck, and under noise only short steps tell the end.
-        is_due = ~(trial.distance > LONG_STEP) | (run.monitor.waited_steps >= _LONG_WAIT)
+        is_long = trial.distance > LONG_STEP
+        travels = is_long & trial.accepted & xp.isnan(value)  # No value can show that it gains.
+        run = run.with_monitor(futile=trees.masked(~travels, run.monitor.futile))
+        is_due = ~is_long | (run.monitor.waited_steps >= _LONG_WAIT)
         is_due &= is_overdue(run, trial) & (~run.noisy | is_short(run, trial, self.setting))
         is_due = (is_due | has_stopped(run)) & (run.status == RUNNING)
         return run._replace(

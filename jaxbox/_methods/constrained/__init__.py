@@ -1,0 +1,1 @@
+"""Constraints for any Optax optimiser, on minibatches."""
