@@ -119,6 +119,10 @@ class Spectrum(NamedTuple):
     def is_flat(self) -> jax.Array:
         return xp.abs(self.curvatures) <= self.flatness
 
+    def taking_part(self, is_chosen: jax.Array) -> jax.Array:
+        """The variables that the chosen directions move."""
+        return takes_part(xp.max(xp.where(is_chosen[None], xp.abs(self.directions), 0), axis=1))
+
     def slopes(self, gradient: jax.Array) -> jax.Array:
         return product(trees.masked(self.units > 0, gradient * self.units), self.directions)
 

@@ -82,6 +82,9 @@ class LocalModel(Protocol):
     def weakness(self, spot: Spot, terrain: Terrain, free: Vector) -> tuple[Self, Weakness]:
         """For the model that `newton` returned for the same `free`."""
 
+    def unfixed(self, spot: Spot, terrain: Terrain) -> Vector:
+        """The variables along a set of roots, which rounding may give a curvature."""
+
     def back_to_valley(self, trial: Spot, step: Vector) -> Vector | None:
         """The Newton step from a `trial`, in the directions that are far steeper than `step`."""
 

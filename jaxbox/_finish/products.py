@@ -223,6 +223,9 @@ class HessianProducts(NamedTuple):
             least_curvature=xp.maximum(least, flatness), cost=self.cost + end.spent
         ), found
 
+    def unfixed(self, spot: Spot, terrain: Terrain) -> Vector:
+        return spot.x != spot.x
+
     def back_to_valley(self, trial: Spot, step: Vector) -> None:
         """It would cost a whole solve."""
 

@@ -282,6 +282,7 @@ def examined(course: Course, terrain: Terrain, leeway: Leeway) -> tuple[Course, 
     shares = abs(step) / lengths
     drifts = (shares > SHORT * shares.max()) & ~is_settled
     marks = weakness.variables | doubted | drifts | (idle & (is_unused | ~walk.is_confined))
+    marks |= model.unfixed(spot, terrain) & (kind == Kind.MINIMUM)
     if chart:
         way = each.where(weakness.variables, weakness.direction, lengths * spot.x.random(0))
         marks = chart.marks(spot, marks, way)

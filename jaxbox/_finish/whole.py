@@ -38,6 +38,8 @@ class WholeHessian(NamedTuple):
     widths: jax.Array
     """Those that suited the last differences, or 0."""
     spectrum: Spectrum
+    is_null: jax.Array
+    """The variables that can move together, and leave the residuals as they are to first order."""
     is_decomposed: jax.Array
     cost: jax.Array
 
@@ -49,7 +51,8 @@ class WholeHessian(NamedTuple):
             terrain.oracle.jacobian and matrix,
             Spectrum(vector, vector, matrix, zero, zero),
         )
-        return WholeHessian(matrix, zero, factor, 0 * x, vector > 0, vector, blank, no, xp.int32(0))
+        known = matrix, zero, factor, 0 * x, vector > 0, vector
+        return WholeHessian(*known, blank, vector > 0, no, xp.int32(0))
 
     @property
     def has_exact_roots(self) -> bool:
@@ -125,15 +128,21 @@ class WholeHessian(NamedTuple):
         """With the spectrum on the `free` variables."""
         units = (1 / self.roots).only(free & (self.roots > 0)).flat
 
-        def decomposed(_: Spectrum) -> Spectrum:
+        def decomposed(old: tuple[Spectrum, jax.Array]) -> tuple[Spectrum, jax.Array]:
             if self.factor is None:
-                return spectrum.of_hessian(self.matrix, units, self.error, terrain.users_eps)
+                found = spectrum.of_hessian(self.matrix, units, self.error, terrain.users_eps)
+                return found, old[1]
             squares = spectrum.of_factor(self.factor, units, terrain.eps, terrain.users_eps)
-            return spectrum.with_hessian(squares, self.matrix, self.error)
+            found = spectrum.with_hessian(squares, self.matrix, self.error)
+            return found, squares.taking_part(squares.is_flat)
 
         is_due = ~self.is_decomposed | xp.any(units != self.spectrum.units)
-        found = control.when(is_due, decomposed, self.spectrum)
-        return self._replace(spectrum=found, is_decomposed=xp.bool(True))
+        found, is_null = control.when(is_due, decomposed, (self.spectrum, self.is_null))
+        return self._replace(spectrum=found, is_null=is_null, is_decomposed=xp.bool(True))
+
+    def unfixed(self, spot: Spot, terrain: Terrain) -> Vector:
+        rounding = ROUNDINGS * terrain.users_eps * (self.roots * spot.x).norm()
+        return spot.x.from_flat(self.is_null) & (2 * spot.value <= rounding**2)
 
     def newton(
         self, spot: Spot, terrain: Terrain, free: Vector
@@ -153,7 +162,6 @@ class WholeHessian(NamedTuple):
         weights = xp.where(slopes > 0, -weights, weights) / xp.max(weights)
         weights = weights * xp.abs(trees.pseudorandom(weights, xp.int32(0)))
         direction = trees.finite_part(found.move(weights / xp.sqrt(xp.sum(weights * weights))))
-        shares = xp.max(xp.where(is_weak[None], xp.abs(found.directions), 0), axis=1)
         is_sloped = is_weak & (xp.abs(slopes) > 4 * terrain.eps * xp.sqrt(size_of_value(spot)))
         drift = -slopes / xp.maximum(xp.abs(found.curvatures), found.resolution)
         least = xp.min(found.curvatures)
@@ -167,8 +175,8 @@ class WholeHessian(NamedTuple):
         direction = xp.where(is_barred & (curvature < 0), found.units * way, direction)
         is_clear = curvature > _WEAK * xp.max(found.curvatures)
         is_clear &= is_barred & (xp.sum(is_weak) == 1)
-        least, shares = xp.where(is_clear, curvature, least), trees.masked(~is_clear, shares)
-        parts = direction, spectrum.takes_part(shares), found.move(trees.masked(is_sloped, drift))
+        least, taking_part = xp.where(is_clear, curvature, least), found.taking_part(is_weak)
+        parts = direction, taking_part & ~is_clear, found.move(trees.masked(is_sloped, drift))
         move, variables, drifts = map(spot.x.from_flat, parts)
         return self, Weakness(least, found.flatness, move, variables, drifts, xp.isfinite(least))
 

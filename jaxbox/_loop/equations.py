@@ -11,6 +11,7 @@ from jax.extend.core import JaxprEqn
 from jaxbox._base import control, geometry, internals, tracing, trees
 from jaxbox._base.arrays import xp
 from jaxbox._base.bounds import Box
+from jaxbox._base.factors import product
 from jaxbox._base.packing import Packed, ravel, unravel
 from jaxbox._base.types import Tree
 from jaxbox._functions.cache import by_jax
@@ -52,6 +53,26 @@ class Balance(NamedTuple):
     first_sizes: Tree
 
 
+class Rank(NamedTuple):
+    is_idle: Packed
+    """The variables whose slopes have underflowed."""
+    is_regular: jax.Array
+    is_null: Packed
+    """If J has full rank, the variables in its null space."""
+    is_redundant: jax.Array
+    has_conflict: jax.Array
+    """Whether dependent equations agree, or differ by a gap that large terms have hidden."""
+
+
+def _widened(most: Tree, others: Tree, values: Tree) -> Tree:
+    changes = trees.finite_part(jax.tree.map(jnp.subtract, others, values))
+    return jax.tree.map(jnp.maximum, most, trees.absolute(changes))
+
+
+def _sizes(values: Tree, terms: Tree) -> Tree:
+    return jax.tree.map(lambda value, term: jnp.abs(value) + term, values, terms)
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Equations(SumOfSquares):
@@ -80,65 +101,78 @@ class Equations(SumOfSquares):
         outputs = lambda x: self.outputs(x, None)[0]
         return tracing.rewritten(rewrite, outputs, geometry.clip(jax.tree.map(moved, x), box))
 
+    @property
+    def _shake(self) -> jax.Array:
+        return jnp.asarray(min(_SHAKE * self.layout.coarsest_eps, 0.01), self.layout.dtype)
+
+    def _with_terms(self, x: Packed, box: Box) -> tuple[Tree, Tree]:
+        """The equations, and the size of each one's terms. That is 0 where they all vanish."""
+        values, shake = self.outputs(x, None)[0], self._shake
+        add_sample = lambda seed, most: _widened(most, self._shaken(x, box, seed, shake), values)
+        changes = control.repeat(_SAMPLES, add_sample, trees.zeros_like(values))
+        return values, jax.tree.map(lambda change: change / shake, changes)
+
     @by_jax
-    def balance(self, x: Packed, box: Box, tol: jax.Array, first_sizes: Tree = None) -> Balance:
-        """Where all the terms of an equation vanish, its size is 0."""
-        eps, values = self.layout.coarsest_eps, self.outputs(x, None)[0]
-        shake = jnp.asarray(min(_SHAKE * eps, 0.01), self.layout.dtype)
+    def sizes(self, x: Packed, box: Box) -> Tree:
+        return _sizes(*self._with_terms(x, box))
 
-        def larger(most: Tree, others: Tree) -> Tree:
-            changes = trees.finite_part(jax.tree.map(jnp.subtract, others, values))
-            return jax.tree.map(jnp.maximum, most, trees.absolute(changes))
-
-        add_sample = lambda seed, terms: larger(terms, self._shaken(x, box, seed, shake))
-        terms = control.repeat(_SAMPLES, add_sample, trees.zeros_like(values))
-        sizes = jax.tree.map(lambda value, term: jnp.abs(value) + term / shake, values, terms)
-        if first_sizes is None:
-            return Balance(sizes, None, None)
+    @by_jax
+    def balance(self, x: Packed, box: Box, tol: jax.Array, first_sizes: Tree) -> Balance:
+        values, terms = self._with_terms(x, box)
 
         def add_move(seed: jax.Array, swings: Tree) -> Tree:
             share = lambda x: trees.pseudorandom(x, seed // 2) * jnp.where(seed % 2, _MOVE, -_MOVE)
             moved = geometry.clip(jax.tree.map(lambda x: x + x * share(x).astype(x.dtype), x), box)
-            return larger(swings, self.outputs(moved, None)[0])
+            return _widened(swings, self.outputs(moved, None)[0], values)
 
         def is_unmet(value: Tree, term: Tree, swing: Tree, first: Tree) -> jax.Array:
-            rounding = _ROUNDINGS * eps / shake * term
+            rounding = _ROUNDINGS * self.layout.coarsest_eps * term
             # Near a 0 / 0 the terms may swell until their rounding is all that is left.
-            is_lost = (term / shake > _SWOLLEN * first) & (rounding > _RESOLVED * swing)
+            is_lost = (term > _SWOLLEN * first) & (rounding > _RESOLVED * swing)
             return ~(((jnp.abs(value) <= rounding) & ~is_lost) | (jnp.abs(value) < tol))
 
         swings = control.repeat(4, add_move, trees.zeros_like(values))
-        return Balance(
-            sizes, jax.tree.map(is_unmet, values, terms, swings, first_sizes), first_sizes
-        )
+        unmet = jax.tree.map(is_unmet, values, terms, swings, first_sizes)
+        return Balance(_sizes(values, terms), unmet, first_sizes)
+
+    def _flat(self, equations: Tree) -> jax.Array:
+        return ravel(packed_residuals(equations, self.layout.dtype))
 
     @by_jax
-    def slopes(
-        self, x: Packed, origin: Packed, box: Box, sizes: Tree, is_due: jax.Array
-    ) -> tuple[Packed, jax.Array, Packed]:
-        """The variables whose slopes have underflowed; whether J has full rank, if that `is_due`;
-        and the variables in its null space then."""
+    def rank(
+        self, x: Packed, origin: Packed, box: Box, sizes: Tree, flat: Packed, is_due: jax.Array
+    ) -> Rank:
+        """What J tells of a root at which the finish has found these variables `flat`."""
         info, no = jnp.finfo(self.layout.dtype), jnp.bool(False)
         if not self.is_dense:
             values, _, pull = self.products(x)
             pulled = pull(jax.tree.map(lambda v: trees.pseudorandom(v, jnp.int32(0)), values))
             is_idle = jax.tree.map(lambda p, x: jnp.abs(p * x) < info.tiny / info.eps, pulled, x)
-            return is_idle, no, trees.zeros_like(is_idle)
+            return Rank(is_idle, no, trees.zeros_like(is_idle), no, no)
         reach = jnp.maximum(jnp.abs(ravel(x)), jnp.abs(ravel(x) - ravel(origin)))
         effects = trees.finite_part(jax.vmap(ravel)(self.linearised(x)[1]) * reach[:, None])
         is_idle = unravel(jnp.max(jnp.abs(effects), 1) < info.tiny / info.eps, x)
-        shares = effects / ravel(packed_residuals(sizes, self.layout.dtype))[None]
-        is_free = jnp.less(*box.flat(x))
+        is_free, eps, scales = jnp.less(*box.flat(x)), self.layout.coarsest_eps, self._flat(sizes)
 
-        def decomposed() -> tuple[jax.Array, jax.Array]:
-            basis, values, _ = jnp.linalg.svd(
-                shares * is_free[:, None].astype(shares.dtype), full_matrices=False
-            )
-            is_regular = values[-1] > _REGULAR * self.layout.coarsest_eps
-            return is_regular, is_regular & is_free & (jnp.sum(basis**2, 1) < 1 - info.eps**0.5)
+        def decomposed() -> Rank:
+            shares = jnp.where(is_free[:, None], effects / scales[None], 0)
+            basis, values, rows = jnp.linalg.svd(shares, full_matrices=False)
+            is_regular = values[-1] > _REGULAR * eps
+            is_null = is_regular & is_free & (jnp.sum(basis**2, 1) < 1 - info.eps**0.5)
+            # Dependent equations must also agree where their terms are small, with less rounding.
+            home = geometry.clip(jax.tree.map(lambda m, x: trees.masked(~m, x), flat, x), box)
+            there, terms = (self._flat(part) / scales for part in self._with_terms(home, box))
+            spanned = jnp.where(values[:, None] > _REGULAR * eps, rows, 0)
+            unspanned = lambda v: trees.max_abs(v - product(product(spanned, v), spanned))
+            errors = (terms * trees.pseudorandom(terms, jnp.int32(seed)) for seed in range(4))
+            gap, noise = unspanned(there), sum(map(unspanned, errors)) + trees.norm(there)
+            agrees = gap <= _ROUNDINGS * eps * noise
+            has_conflict = ~agrees & (gap < _ROUNDINGS * eps) & trees.some(flat)
+            is_redundant = agrees & trees.some(flat) & ~trees.some(is_idle)
+            return Rank(is_idle, is_regular, unravel(is_null, x), is_redundant, has_conflict)
 
-        is_regular, is_null = control.cond(is_due, decomposed, lambda: (no, is_free & no))
-        return is_idle, is_regular, unravel(is_null, x)
+        unasked = Rank(is_idle, no, trees.zeros_like(is_idle), no, no)
+        return control.cond(is_due, decomposed, lambda: unasked)
 
     def first_sizes(self, x: Packed, box: Box) -> Tree:
         """An equation whose terms all vanish gets those that it has with x moved off zero."""
@@ -149,7 +183,7 @@ class Equations(SumOfSquares):
         points = jax.tree.map(
             lambda *p: xp.stack(p), x, geometry.clip(jax.tree.map(off, x, box.upper), box)
         )
-        both = control.each(lambda x: self.balance(x, box, 0 * size).sizes, points)
+        both = control.each(lambda x: self.sizes(x, box), points)
         return jax.tree.map(lambda both: usable(both[0], usable(both[1], 1)), both)
 
 

@@ -108,6 +108,44 @@ def test_more_equations_than_variables_and_fewer():
 
 
 @pytest.mark.long
+@pytest.mark.parametrize("gap", [0, 0.01, 1e-4])
+def test_large_terms_hide_no_conflict_between_dependent_equations(dtype, gap):
+    lines = lambda x, gap: [x[0] + x[1] - 1, 3 * (x[0] + x[1] - 1 - gap), x[2] - 7]
+    for far in 10.0 ** np.arange(0, np.finfo(dtype).precision + 2):
+        result = root(lines, dtype([far, 0, 0]), args=(gap,), jit=False)
+        assert result.status == (Status.INFEASIBLE if gap else Status.SUCCESS), far
+
+
+@pytest.mark.long
+def test_dependent_equations_with_rounded_data_have_roots(dtype):
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        matrix = dtype(rng.integers(-4, 5, (4, 2)) @ rng.integers(1, 5, (2, 3)))
+        given, x0 = (dtype(v) for v in (matrix @ rng.normal(size=3), 30 * rng.normal(size=3)))
+        result = root(lambda x, a, b: a @ x - b, x0, args=(matrix, given), jit=False)
+        assert result.success
+        assert result.undetermined.any()
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("solver", [root, jaxbox.least_squares])
+def test_a_curved_set_of_roots_is_marked_near_its_poles_too(dtype, solver):
+    for x0 in dtype(2 * np.random.default_rng(0).standard_normal((20, 2))):
+        result = solver(lambda x: x @ x - 1, x0, jit=False)
+        assert result.success
+        assert result.undetermined.any()
+
+
+@pytest.mark.long
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("seed", [1103, 1222, 1313, 1437])
+def test_equations_that_sink_to_underflow_make_no_root(seed):
+    x0, lower, data = systems.draw(3, "float64", seed)
+    assert systems.KINDS[data.kind] == "asymptote"
+    assert not jax.jit(systems.solve)(x0, lower, data).success
+
+
+@pytest.mark.long
 def test_a_run_goes_on_from_its_state_with_aux_and_a_history():
     solve = functools.partial(root, lambda x: (x**3 - 8, 2 * x), 100.0, has_aux=True, history=8)
     short = solve(max_steps=2)

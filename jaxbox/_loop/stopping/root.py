@@ -70,25 +70,30 @@ class RootHandover(Handover):
         return x, Balance(sizes, is_unmet, first), is_stale
 
     def _settled(self, run: Run, origin: Packed) -> Run:
-        """A root with a regular J needs no verdict of the finish, which rounding may confuse."""
+        """A root that J accounts for needs no verdict of the finish, which rounding may confuse."""
         finding, outcome, objective = run.monitor.finding, run.monitor.outcome, self.objective
-        is_wide, x, test = objective.count < objective.layout.size, run.next_x, run.test
-        is_due = ((outcome != Status.SUCCESS.value) | is_wide) & ~trees.some(test.is_unmet)
-        is_idle, is_regular, is_null = objective.slopes(
-            x, origin, self.setting.box, test.sizes, is_due
-        )
-        # On a curved set of roots, the rounding of the residuals may give the finish a curvature.
-        is_kept = ~is_regular | (is_wide & trees.some(finding.flat))
-        marks = trees.select(is_kept, finding.flat, is_null)
-        outcome = xp.where(is_regular, xp.int32(Status.SUCCESS), outcome)
+        box, test = self.setting.box, run.test
+        is_plain = (outcome == Status.SUCCESS.value) & ~trees.some(finding.flat)
+        is_due = ~is_plain & ~trees.some(test.is_unmet)
+        rank = objective.rank(run.next_x, origin, box, test.sizes, finding.flat, is_due)
+        is_overruled = rank.is_regular & (outcome != Status.SUCCESS.value)
+        marks = trees.select(is_overruled, rank.is_null, finding.flat)
+        outcome = xp.where(rank.is_regular | rank.is_redundant, xp.int32(Status.SUCCESS), outcome)
+        run = run.with_monitor(outcome=outcome, finding=finding._replace(flat=marks))
+        if self.tol is not None:
+            return run
         # Equations that have sunk towards underflow make any direction look level.
         info = xp.finfo(objective.layout.dtype)
         sunk = lambda size, first: (size < float(info.tiny) ** 0.5) & (size < info.eps * first)
         has_sunk = trees.some(jax.tree.map(sunk, test.sizes, test.first_sizes)) & trees.some(marks)
-        has_sunk &= (outcome == Status.SUCCESS.value) & (self.tol is None)
-        outcome = xp.where(has_sunk, xp.int32(Status.FLAT), outcome)
-        run = run.with_monitor(outcome=outcome, finding=finding._replace(flat=marks))
-        return run if self.tol is not None else self._unless_on_a_tail(run, origin, is_idle)
+        outcome = control.first_that_holds(
+            outcome,
+            (rank.has_conflict, Status.INFEASIBLE),
+            (has_sunk & (outcome == Status.SUCCESS.value), Status.FLAT),
+        )
+        unmet = jax.tree.map(lambda is_unmet: is_unmet | rank.has_conflict, test.is_unmet)
+        run = run._replace(test=test._replace(is_unmet=unmet)).with_monitor(outcome=outcome)
+        return self._unless_on_a_tail(run, origin, rank.is_idle)
 
     def _unless_on_a_tail(self, run: Run, origin: Packed, is_idle: Packed) -> Run:
         """Equations that a move has met, and that hold twice as far along it, have only faded."""

@@ -14,26 +14,26 @@ from jaxbox._base.packing import ravel
 from jaxbox._base.tracing import without_nans
 from jaxbox._base.types import Bound, ExtraArg, Scalar, Tree
 from jaxbox._methods.constrained.control import ConstrainedState, Control, Sizes
-from jaxbox._methods.constrained.running import RATE, Running, over, rate_after, root_mean_square
+from jaxbox._methods.constrained.running import RATE, Running, rate_after, root_mean_square
 from jaxbox._methods.protocol import checked_params, find_verdict, library_code
 
-_SLOWEST, _TURNING = 1e-3, 0.01
-"""As shares of the usual step: a free variable's least, and the length at a turning point."""
+_SLOWEST = 1e-3
+"""A variable counts as free if its step is this share of the usual."""
 _FAINT = 3
 """A violation under so many √ε of its terms is never infeasible."""
 
 
-def _direction(params: Tree, steps: Tree, usual: jax.Array, iteration: jax.Array) -> Tree:
+def _direction(params: Tree, steps: Tree, least: jax.Array, iteration: jax.Array) -> Tree:
     """Random signs r, for which the mean of (Jr)² is ‖J‖², row by row (Hutchinson).
 
-    Every other time they leave out the variables whose steps are far below the `usual`.
+    Every other time they leave out the variables whose steps are below the `least`.
     """
     leaves, structure = jax.tree.flatten(params)
     seeds = (iteration * len(leaves) + place for place in range(len(leaves)))
 
     def on_leaf(leaf: jax.Array, step: jax.Array, seed: jax.Array) -> jax.Array:
-        size = jnp.minimum(over(jnp.abs(step).astype(usual.dtype), usual), 1)
-        size = jnp.where((iteration % 2 == 1) & (usual > 0), size, 1).astype(leaf.dtype)
+        is_held = (iteration % 2 == 1) & (jnp.abs(step).astype(least.dtype) < least)
+        size = (~is_held).astype(leaf.dtype)
         return jnp.where(trees.uniform(leaf, seed) < 0.5, size, -size)
 
     return jax.tree.unflatten(structure, map(on_leaf, leaves, jax.tree.leaves(steps), seeds))
@@ -193,9 +193,6 @@ def constrained(
         probe = push(
             _direction(x, steps, _SLOWEST * length / trees.size(x) ** 0.5, state.iteration)
         )
-        # At a turning point the steps are rounding, which does not tell which variables move.
-        is_blind = (state.iteration % 2 == 1) & (length < _TURNING * state.sizes.step)
-        probe = jnp.where(is_blind, jnp.nan, probe)
         return shortened, control.after(probe, share < 1, faint)._replace(
             iteration=trees.incremented(state.iteration),
             sizes=Sizes(gradient, norm(state.sizes.total, total), norm(state.sizes.step, length)),
