@@ -168,6 +168,7 @@ def test_a_plateau_beside_its_well_is_no_redundancy():
 
 
 @pytest.mark.parametrize("size", [3, 300])
+@pytest.mark.long
 def test_an_asymptote_whose_gain_is_lost_in_rounding_is_no_success(size):
     fun = lambda x: 1 + jnp.sum((x[1:] - x[:-1]) ** 2) + (1 - jnp.tanh(x[0])) ** 2
     assert jaxbox.minimize(fun, np.zeros(size), max_steps=5000).status != Status.SUCCESS
@@ -180,6 +181,7 @@ def test_a_point_that_is_least_on_every_line_may_be_no_minimum(start):
     assert (result.success, result.value) == (True, pytest.approx(-1 / 8, rel=1e-5))
 
 
+@pytest.mark.long
 def test_a_large_factorisation_is_a_success_with_marks(x64):
     """One factor can grow as its partner shrinks, along a curve."""
 

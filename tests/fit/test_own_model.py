@@ -141,6 +141,7 @@ def test_a_cost_that_is_twice_a_likelihood_is_refused():
         likelihood_fit(cost, [1])
 
 
+@pytest.mark.long
 def test_a_callback_gets_the_cost_in_the_datas_units():
     costs = []
     note = lambda intermediate_result: costs.append(intermediate_result.cost)

@@ -13,6 +13,8 @@ from benchmarks.problems import nist
 from jaxbox import Status
 from tests.helpers import Family, Spy, rosenbrock
 
+pytestmark = pytest.mark.long
+
 ADAM = optax.adam(0.05)
 T = np.linspace(0, 5, 60, dtype=np.float32)
 NOISE = np.random.default_rng(0).standard_normal(60).astype(np.float32)
@@ -87,7 +89,6 @@ def assert_plain_success(result, least, slack):
     assert result.value <= least + slack, result
 
 
-@pytest.mark.long
 def test_a_saddle_is_left(fit):
     for name, x0 in (("decays", [1, 1, 1, 1]), ("peaks", [1, 2, 1, 2]), ("product", [0, 0])):
         assert_plain_success(fit(name, x0), 0, 1e-7)
@@ -136,14 +137,12 @@ def test_a_narrow_peak_far_from_zero(fit):
     assert_allclose(result.x[1], 902, atol=0.01)
 
 
-@pytest.mark.long
 def test_a_minimum_on_a_kink_is_not_called_away_from_a_solution(fit):
     for result in (fit("kink", [5, 1]), descend("kinks", [5, 4, 1, 1])):
         assert result.success or "may not be smooth" in result.message, result
     assert_allclose(result.x, [1, 0, -3, 2], atol=0.01)
 
 
-@pytest.mark.long
 def test_a_constant_changes_nothing(dtype):
     for power in (0, 7, 12, 18):
         result = descend("offset", [-1.2, 1, -1.2, 0.5], lower=-0.5, which=power)
@@ -151,7 +150,6 @@ def test_a_constant_changes_nothing(dtype):
         assert_allclose(result.x, 1, atol=1e-3)
 
 
-@pytest.mark.long
 def test_separable_classes_and_a_pole_are_no_success(dtype):
     starts = ([0, 0, 0], *np.random.default_rng(0).standard_normal((3, 3)))
     for result in (*(descend("separable", x0) for x0 in starts), descend("pole", [0, 0], upper=1)):
@@ -185,7 +183,6 @@ def test_zero_to_a_fitted_power(dtype):
 
 
 @pytest.mark.parametrize("size", [2, pytest.param(300, marks=pytest.mark.slow)])
-@pytest.mark.long
 def test_a_residual_that_is_nan_at_the_start_is_named(size):
     data = np.where(np.arange(50) == 41, np.nan, 1)
     fun = lambda x: (x, jnp.sum(x) - data)
@@ -207,7 +204,6 @@ LARGE = Family(
 )
 
 
-@pytest.mark.long
 def test_large_problems_by_gradients_alone(dtype):
     def solve(name, x0):
         options = {"grad_fn": jax.grad(LARGE), "args": (LARGE.number(name),)}
@@ -223,7 +219,6 @@ def test_large_problems_by_gradients_alone(dtype):
     assert_allclose(result.x, 1, atol=1e-3)
 
 
-@pytest.mark.long
 def test_a_large_convex_problem_in_float32_is_not_marked():
     def torsion(x, load):
         heights = jnp.pad(x, 1)
@@ -236,7 +231,6 @@ def test_a_large_convex_problem_in_float32_is_not_marked():
         assert_plain_success(result, 0, 0)
 
 
-@pytest.mark.long
 def test_nothing_is_marked_with_a_tolerance():
     fun = lambda x: (x["a"] + x["b"] - 1) ** 2
     result = jaxbox.minimize(fun, {"a": 3.0, "b": 1.0}, tol=1e-4)
@@ -244,7 +238,6 @@ def test_nothing_is_marked_with_a_tolerance():
     assert result.undetermined == {"a": False, "b": False}
 
 
-@pytest.mark.long
 def test_each_lane_has_its_own_marks():
     solve = lambda weight: jaxbox.least_squares(lambda x: (x[0] - 1, weight * x[1]), [3, 3])
     results = jax.jit(jax.vmap(solve))(jnp.array([1.0, 0]))
@@ -252,7 +245,6 @@ def test_each_lane_has_its_own_marks():
     assert ["x[1]" in message for message in results.message] == [False, True]
 
 
-@pytest.mark.long
 def test_the_finish_has_few_copies_of_the_objective_and_linear_memory():
     fun = lambda x: jnp.sum(jnp.arctanh(x) ** 2)
     solve = jax.jit(lambda x: jaxbox.minimize(fun, x, -0.5, 0.5).x)
@@ -310,7 +302,6 @@ def test_a_saddle_with_a_jacobian_of_full_rank_is_left(fit):
         assert_plain_success(fit("restrained", x0, lower), least, 1e-5)
 
 
-@pytest.mark.long
 def test_a_scale_that_ends_on_a_tiny_bound_is_a_success(dtype):
     for lower in (1e-3, 1e-6, 1e-12):
         for x0 in ([1, 1], [5, 0.1], [-3, 40]):
@@ -327,7 +318,6 @@ def test_a_slow_method_succeeds_soon_at_a_singular_minimum(dtype, centre):
     assert_plain_success(result, 0, 1e-12)
 
 
-@pytest.mark.long
 def test_a_run_ends_once_its_values_underflow(dtype):
     """In float32 a power's value is lost long before its gradient, which then leads in circles."""
     loss, costs = lambda x, power: jnp.sum(jnp.square(x) ** power), []
@@ -350,7 +340,6 @@ TAILS = Family(
 
 
 @pytest.mark.parametrize("solver", ["minimize", "least_squares"])
-@pytest.mark.long
 def test_a_tail_that_falls_to_zero_is_flat(dtype, solver):
     """There is no minimum, though the value underflows at a modest x."""
     fun = TAILS if solver == "least_squares" else lambda x, number: jnp.mean(TAILS(x, number))
@@ -365,7 +354,6 @@ def test_a_tail_that_falls_to_zero_is_flat(dtype, solver):
 
 
 @pytest.mark.parametrize("solver", ["minimize", "least_squares"])
-@pytest.mark.long
 def test_a_variable_that_rests_near_zero_is_not_taken_for_a_tail(dtype, solver):
     residuals = lambda x: x - jnp.arange(3, dtype=dtype)
     fun = residuals if solver == "least_squares" else lambda x: jnp.sum(residuals(x) ** 2)
@@ -375,7 +363,6 @@ def test_a_variable_that_rests_near_zero_is_not_taken_for_a_tail(dtype, solver):
 
 
 @pytest.mark.parametrize("distance", [1e3, 1e5, 1e7])
-@pytest.mark.long
 def test_a_long_last_step_does_not_end_on_a_saddle(fit, distance):
     """The ridge is at p[0] = 0, and the least value is 1.75 / 2."""
     assert_plain_success(fit("restrained", [0, distance]), 1.75 / 2, 1e-5)

@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 import jaxbox
 from tests.helpers import PLAIN, Spy, flat
 
+pytestmark = pytest.mark.long
+
 START = {"a": 0.5, "b": np.full(2, 0.5)}
 SPY = Spy(lambda x: (x["a"] - 2) ** 2 + jnp.sum((x["b"] - jnp.array([3, -3])) ** 2))
 
@@ -47,7 +49,6 @@ def test_every_point_is_in_both_boxes(name):
     assert np.abs(SPY.take_points()).max() <= 1
 
 
-@pytest.mark.long
 def test_the_bounds_of_a_ready_method_are_data():
     solve = lambda upper: jaxbox.minimize(lambda x: (x - 2) ** 2, 0.5, 0, method=kept(None, upper))
     point = jax.jit(jax.value_and_grad(lambda upper: ((r := solve(upper)).x, r), has_aux=True))

@@ -85,6 +85,7 @@ def test_a_rough_gradient_ends_the_run_at_its_roughness():
     ],
     ids=["MultiSteps", "apply_every"],
 )
+@pytest.mark.long
 def test_accumulating_gradients_is_no_stall(method):
     result = jaxbox.minimize(lambda x: jnp.sum((x - 2) ** 2), np.zeros(2), -9, 9, method=method)
     assert result.success
@@ -148,6 +149,7 @@ def test_a_start_far_too_large_does_not_loosen_the_test(dtype):
     assert_allclose(result.x[:2], [3e-9, 3], rtol=1e-3)
 
 
+@pytest.mark.long
 def test_the_foot_of_a_cliff_is_no_solution(dtype):
     """As where a loose ODE solver changes its steps: the value and the slope both jump."""
     solved = 0
@@ -171,6 +173,7 @@ def test_a_run_along_an_asymptote_ends_soon_after_its_value_settles(dtype):
 
 
 @pytest.mark.parametrize(("name", "status"), [("bowl", Status.SUCCESS), ("asymptote", Status.FLAT)])
+@pytest.mark.long
 def test_a_verdict_stays_however_often_the_run_is_resumed(name, status):
     for x0 in 10 ** np.random.default_rng(0).uniform(-1, 1, (20, 3)):
         first = again = solve_trap(name, x0, lower=1e-5)

@@ -99,6 +99,7 @@ def test_the_answer_and_its_cost_do_not_depend_on_units(dtype):
     assert np.exp(np.mean(np.log(ratios))) <= 1.5
 
 
+@pytest.mark.long
 def test_a_variable_too_small_to_be_felt_is_not_taken_for_an_asymptote(dtype):
     for factors in 10 ** np.random.default_rng(0).uniform(-0.3, 0.3, (50, 3)):
         result, right = solve("decay from nearly 0", dtype, start=factors * [1e-10, 1, 1e-12])

@@ -44,7 +44,7 @@ def assert_truthful(found, least_share):
     ("name", "size", "dtype", "count"),
     [
         ("minimize", 5, np.float32, 200),
-        ("minimize", 20, np.float64, 100),
+        pytest.param("minimize", 20, np.float64, 100, marks=pytest.mark.long),
         slow("least_squares", 5, np.float32, 100),
         slow("minimize", 2, np.float64, 300),
         slow("minimize", 100, np.float32, 20),

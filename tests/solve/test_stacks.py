@@ -83,6 +83,7 @@ def test_shard_map_solves_each_devices_own_problem(name):
 
 
 @pytest.mark.parametrize("wrap", [lambda m: m, lambda m: m.gradient_transformation()])
+@pytest.mark.long
 def test_multisteps_is_a_method_and_its_pauses_are_no_stall(wrap):
     method = wrap(optax.MultiSteps(optax.sgd(0.1), 40))
     result = jaxbox.minimize(distance, [0.5, 0.5], 0, 1, args=(np.array(TARGET),), method=method)
