@@ -40,7 +40,7 @@ _END = 2 * _TRIALS + 32
 _DECADES = 12
 """A variable that seems unused is also tried at random sizes, about this far from its own."""
 _CLEARLY, _DRIFT, _RUNAWAY = 100, 10, 1e9
-_CHANCE = 0.25
+_CHANCE, _SMALLER = 0.25, 0.99
 _SADDLE = 1e-4
 """A negative curvature beyond this is no error, even if no trial along it was lower."""
 
@@ -181,6 +181,11 @@ def _walked(
         returns = is_weak & (number == len(_TO_ZERO)) & is_level & (length > _DRIFT * rest)
         returns &= (abs(step) > abs(new.x)).any()
         is_better = returns | (sways & ~is_aside & (ratios < -SHORT).any())
+        # To fit the data's rounding takes larger terms, so a gain from smaller ones is real.
+        shrinks = (roots * new.x).norm() < _SMALLER * (roots * old.x).norm()
+        is_better |= (
+            is_weak & shrinks & (by_values < -noise - terrain.users_eps * size_of_value(old))
+        )
         # A short trial that is higher may lie beside a valley that curves away downhill (Peano).
         beside = (new.gradient / roots).only(is_smooth & (terrain.gaps(new.x, -new.gradient) > 0))
         dips = (abs(beside).max() ** 2 > 2.2 * by_values) & (by_values > _CLEARLY * error)

@@ -49,7 +49,7 @@ class Digest:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Digest) and self._parts == other._parts
+        return isinstance(other, type(self)) and self._parts == other._parts
 
 
 class _Identity:
@@ -60,7 +60,7 @@ class _Identity:
         return id(self._value)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and self._value is other._value
+        return isinstance(other, type(self)) and self._value is other._value
 
 
 def _hashable(value: object) -> object:

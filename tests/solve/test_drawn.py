@@ -56,6 +56,12 @@ def test_no_answer_is_silently_wrong_and_nearly_all_are_right(name, size, dtype,
     assert_truthful(outcomes(name, size, dtype, count), 0.95)
 
 
+@pytest.mark.long
+def test_a_faint_slope_far_out_is_not_taken_for_rounded_data():
+    traits = {"shape": "ill-conditioned", "start": "far in one"}
+    assert_truthful(outcomes("minimize", 5, np.float32, 200, **traits), 0.9)
+
+
 @pytest.mark.parametrize("name", ["Adam", slow("astr1b"), slow("trinf")])
 @pytest.mark.long
 def test_a_slow_method_is_truthful_in_any_units_and_right_in_its_own(name):
