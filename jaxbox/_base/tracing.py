@@ -79,6 +79,32 @@ def without_nans(function: Callable[..., Tree], *inputs: Tree) -> Tree:
     return rewritten(rewrite, function, *inputs)
 
 
+_LIMITS = {"tanh": 1, "erf": 1, "exp": 0, "exp2": 0, "erfc": 0, "logistic": 0}
+"""The size of the result at which each primitive has lost its argument."""
+
+
+def can_saturate(jaxpr: Jaxpr) -> bool:
+    return any(equation.primitive.name in _LIMITS for equation in equations(jaxpr))
+
+
+def unsaturated(function: Callable[..., Tree], *inputs: Tree) -> Tree:
+    """`function(*inputs)`, where each such primitive is kept off its limit."""
+
+    def rewrite(equation: JaxprEqn, operands: list[Tree]) -> list[Tree]:
+        results, name = (
+            internals.bound(equation, operands, equation.params),
+            equation.primitive.name,
+        )
+        if name not in _LIMITS or jnp.iscomplexobj(results[0]):
+            return results
+        size = jnp.abs(results[0])
+        is_lost = jnp.abs(size - _LIMITS[name]) < jnp.finfo(size.dtype).tiny ** 0.25
+        is_lost |= (size == 1) & (name == "logistic")
+        return [jnp.where(is_lost, jnp.full_like(size, 0.5), results[0])]
+
+    return rewritten(rewrite, function, *inputs)
+
+
 def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
     """Every equation, those of nested calls and loops included."""
     for equation in jaxpr.eqns:

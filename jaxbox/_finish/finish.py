@@ -97,13 +97,23 @@ def blur_of(course: Course, terrain: Terrain) -> Vector:
 
 @jax.numpy_dtype_promotion("standard")
 def finished(
-    layout: Layout, is_whole: bool, is_wide: bool, has_values: bool, oracle: Oracle, start: Start
+    layout: Layout,
+    is_whole: bool,
+    is_wide: bool,
+    has_values: bool,
+    oracle: Oracle,
+    start: Start,
+    *,
+    is_given: bool,
 ) -> Conclusion:
+    """`is_given` says that the gradient is the user's own, and so may be wrong."""
     terrain = Terrain.of(oracle, layout, start.box, is_wide, has_values)
     x, origin, longest = map(terrain.vector, (start.x, start.origin, start.longest))
     noise = start.noise.astype(x.blocks[0].dtype)
     leeway = Leeway(origin, longest, Vector.of(start.may_move), noise)
     course, kind, marks = concluded(terrain, x, leeway, is_whole, start.budget)
+    if is_given and has_values:
+        course, kind = verdict.checked_by_values(course, kind, terrain)
     narrow = lambda vector: layout.rounded(trees.cast(vector.tree, layout.dtype))
     end = geometry.clip(narrow(course.spot.x), start.box)
     return Conclusion(end, kind, marks.tree, narrow(blur_of(course, terrain)), course.cost)

@@ -257,6 +257,9 @@ def examined(course: Course, terrain: Terrain, leeway: Leeway) -> tuple[Course, 
     # Constraints may have moved a variable that the objective does not use.
     chart = terrain.oracle.chart
     is_unused = ~walk.has_effect & ((course.longest == 0) | bool(chart)) & (spot.gradient == 0)
+    # Code that JAX cannot see may have saturated, if it seems to use no variable at all.
+    is_blank = (is_unused | (terrain.lower == terrain.upper)).all()
+    is_unused &= ~(is_blank & (terrain.oracle.curvature is None and not chart))
     is_lost = idle & ~is_unused & ~(walk.pushed[0] & walk.pushed[1] & walk.is_confined)
     is_lost &= ~(walk.pushed[0] & walk.pushed[1] & (spot.x != 0))
     # A slope that has underflowed is not zero.
@@ -298,3 +301,31 @@ def examined(course: Course, terrain: Terrain, leeway: Leeway) -> tuple[Course, 
         course,
     )
     return course, kind, marks & (kind <= Kind.UNSETTLED)
+
+
+_HALVINGS = 4
+
+
+def checked_by_values(
+    course: Course, kind: jax.Array, terrain: Terrain
+) -> tuple[Course, jax.Array]:
+    """A minimum is `STUCK` if the values have a slope there that the gradient denies.
+
+    Their misfit then halves with the step, as that of a curvature or of noise does not.
+    """
+    old, level = course.spot, _CLEARLY * course.level(terrain.users_eps)
+    move = (SHORT * course.lengths * old.x.random(0)).only(course.free)
+    move = each.where(terrain.gaps(old.x, move) < abs(move), -move, move)
+
+    def attempt(carry: tuple[Tree, ...]) -> tuple[Tree, ...]:
+        count, share, first, _ = carry
+        by_slopes, by_values = rise(old, terrain.at(terrain.moved(old.x, share * move)))
+        misfit = (by_values - by_slopes) / share
+        is_clear = xp.abs(misfit) > level + 2 * xp.abs(by_slopes)
+        first = xp.where(count == 0, misfit, first)
+        return count + 1, share / 2, first, is_clear & (xp.abs(misfit / first - 1) < 0.1)
+
+    start = xp.int32(0), xp.ones_like(level), xp.zeros_like(level), kind == Kind.MINIMUM
+    count, *_, is_denied = control.while_loop(lambda c: c[3] & (c[0] < _HALVINGS), attempt, start)
+    kind = control.first_that_holds(kind, (is_denied, Kind.STUCK))
+    return course._replace(trials=course.trials + count), kind

@@ -108,8 +108,6 @@ class Model(NamedTuple):
 class Fit(Estimate):
     """A fitted curve, as a pytree. It unpacks as `popt, pcov`, and prints as a report.
 
-    Trust `x` if `success` is True. Any parameters that `undetermined` marks are then redundant.
-
     Attributes:
         x: the parameters, in the form of `p0`, or as an array.
         stderr: their standard errors: 0 for one that is fixed or on a bound, inf if undetermined.

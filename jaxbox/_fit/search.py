@@ -97,27 +97,39 @@ def inside(values: jax.Array, uniform: jax.Array, lower: jax.Array, upper: jax.A
 
 _ROUNDS, _SCREENED, _DESCENTS, _STEPS = 10, 13 * BATCH, BATCH - 2, 20
 _MUTATED_SHARE, _FRESH_SHARE, _DISTINCT = 0.4, 0.3, 3e-3
-_MOST_POINTS = 1024
+_MOST_POINTS, _STANDING_OUT = 1024, 64
 _AGREEMENT = 1e-3
 """The relative difference within which a model gives the same values on a subsample."""
 
 
-def _spread_indices(data: Data) -> Array:
-    """Some of the points that are used, spread evenly but irregularly, so that nothing aliases."""
-    module = array_module(data.weights)
-    ranks = module.cumsum(data.weights.ravel() > 0, dtype=np.int32)
-    shares = (
-        np.arange(_MOST_POINTS) + np.random.default_rng(0).random(_MOST_POINTS)
-    ) / _MOST_POINTS
+def _sampled(data: Data) -> tuple[Array, Array]:
+    """The indices of a stratified sample, and the factor on each one's weight.
+
+    Most are spread evenly but irregularly, so that nothing aliases. The rest differ most from the
+    next of those, as a narrow peak does, and stand only for themselves.
+    """
+    module, count = array_module(data.y, data.weights), _MOST_POINTS - _STANDING_OUT
+    y, weights = module.ravel(data.y), module.ravel(data.weights)
+    ranks = module.cumsum(weights > 0, dtype=np.int32)
+    shares = (np.arange(count) + np.random.default_rng(0).random(count)) / count
     shares[[0, -1]] = 0, 1  # Models often take an origin or a unit from the first and the last.
     wanted = (shares.astype(np.float32) * (ranks[-1] - 1).astype(np.float32)).astype(np.int32) + 1
-    return module.minimum(module.searchsorted(ranks, wanted), ranks.size - 1).astype(np.int32)
+    spread = module.minimum(module.searchsorted(ranks, wanted), y.size - 1).astype(np.int32)
+
+    following = spread[module.minimum(module.searchsorted(spread, np.arange(y.size)), count - 1)]
+    jumps = module.where(weights > 0, abs(y - y[following]).astype(weights.dtype) * weights, -1)
+    rare = module.argpartition(jumps, y.size - _STANDING_OUT)[-_STANDING_OUT:].astype(np.int32)
+    chosen = module.concatenate([spread, rare])
+    order = module.argsort(chosen)
+    factor = module.minimum(count / module.maximum(ranks[-1], 1).astype(weights.dtype), 1) ** 0.5
+    return chosen[order], module.where(order < count, 1, factor).astype(weights.dtype)
 
 
-def _subsample(data: Data, chosen: Array) -> Data:
+def _subsample(data: Data, chosen: Array, factors: Array) -> Data:
     picked = lambda rows: array_module(rows, chosen).asarray(rows)[..., chosen]
     x = on_points(picked, data.x, data.y.shape)
-    return data._replace(x=x, y=picked(data.y.ravel()), weights=picked(data.weights.ravel()))
+    weights = picked(data.weights.ravel()) * factors
+    return data._replace(x=x, y=picked(data.y.ravel()), weights=weights)
 
 
 def _mutants(
@@ -244,7 +256,8 @@ def searched(
     if not (is_large and rows(data)):
         return on(functions, data)[0]
 
-    sample = _subsample(data, chosen := _spread_indices(data))
+    chosen, factors = _sampled(data)
+    sample = _subsample(data, chosen, factors)
     try:
         with columns.tracing_the_model():
             on_sample = model.traced(sample, loss, start)
@@ -253,6 +266,7 @@ def searched(
     best, witnesses = on(on_sample, sample)
     every, bare = np.arange(_MOST_POINTS, dtype=np.int32), lambda data: flat(data)._replace(x=None)
     whole = _call(jit, _residuals_at, functions, bare(data), start, witnesses, chosen)
+    whole = (whole.reshape(len(whole), -1, _MOST_POINTS) * factors[None, None]).reshape(whole.shape)
     agrees = _agree(
         whole, _call(jit, _residuals_at, on_sample, bare(sample), start, witnesses, every), sample
     )

@@ -207,7 +207,8 @@ class ConstrainedObjective(Objective):
             functools.partial(finished_in_charts, self.layout, 0, is_wide),
             (oracle, start, clues),
         )
-        return widening.in_float64(work, *inputs) if is_wide else work(*inputs)
+        found = widening.in_float64(work, *inputs) if is_wide else work(*inputs)
+        return found._replace(conclusion=self.unless_saturated(found.conclusion, start, None))
 
 
 Pair = tuple[Packed, jax.Array]

@@ -103,7 +103,8 @@ def _finish_by(objective: "Objective", start: Start, key: Key, is_whole: bool) -
     wanted = Wanted(True, is_whole and objective.has_jacobian(start.x), is_whole)
     oracle, is_wide = oracle_of(objective, start.x, start.box, key, wanted)
     settings = objective.layout, is_whole, is_wide, objective.has_exact_values
-    work = functools.partial(finished, *settings)
+    is_given = objective.functions.is_joint or not objective.gradient_brings_value
+    work = functools.partial(finished, *settings, is_given=is_given)
     return widening.in_float64(work, oracle, start) if is_wide else work(oracle, start)
 
 
@@ -249,7 +250,28 @@ class Objective(Staged):
         return jacobians.on_unit_vectors(lambda direction: ravel(times(direction)), x)
 
     def finish(self, start: Start, key: Key) -> Conclusion:
-        return _finish_of(self, start, key)
+        return self.unless_saturated(_finish_of(self, start, key), start, key)
+
+    @by_jax
+    def _is_saturated(self, x: Packed, key: Key) -> Packed:
+        gradient = lambda x: self.gradient(x, key)[1]
+        is_hidden = lambda plain, lifted: (plain == 0) & (jnp.abs(lifted) > 0)
+        return jax.tree.map(is_hidden, gradient(x), tracing.unsaturated(gradient, x))
+
+    def unless_saturated(self, found: Conclusion, start: Start, key: Key) -> Conclusion:
+        """A variable that only an underflow has cut off from the value is on a plateau."""
+        programs: Tree = self.functions.programs
+        if None in programs or not any(map(tracing.can_saturate, programs)):
+            return found
+        is_still = lambda marked, x, origin: marked & (x == origin)
+        unused = jax.tree.map(is_still, found.marks, found.x, start.origin)
+
+        def judged(kind: jax.Array) -> jax.Array:
+            hidden = jax.tree.map(xp.logical_and, unused, self._is_saturated(found.x, key))
+            return control.first_that_holds(kind, (trees.some(hidden), Kind.FLAT))
+
+        is_due = (found.kind == Kind.MINIMUM) & trees.some(unused)
+        return found._replace(kind=control.when(is_due, judged, found.kind))
 
     def evaluate(self, x: Packed, box: Box, key: Key, step: jax.Array) -> Evaluation:
         """The evaluation at `x`. The method gets `grad_fn`, or values if it refuses that."""

@@ -160,7 +160,8 @@ class _ScipyObjective(Objective):
         oracle = Oracle(gradient, None, None, Packed({"0": steps}) if differences else None)
         if self.linearised:
             return finished_in_charts(self.layout, self.error, False, oracle, start, clues)
-        return finished(self.layout, has_whole_hessian(self.layout), False, True, oracle, start)
+        settings = self.layout, has_whole_hessian(self.layout), False, True
+        return finished(*settings, oracle, start, is_given=not differences)
 
 
 def solved(

@@ -3,82 +3,26 @@
 When that happens is a matter of cost alone. The loop evaluates the finish's answer as its next
 point, in the user's own precision, and then ends as the finish has found.
 
-Under noise there is no finish. A gradient is then settled if every entry is far under the change
-that short random moves make in it.
+Under noise there is no finish, and `readings` decide.
 """
 
 import dataclasses
-from typing import NamedTuple
 
 import jax
 
 from jaxbox._base import control, trees
 from jaxbox._base.arrays import xp
 from jaxbox._base.packing import Packed
-from jaxbox._base.types import Key, Tree
-from jaxbox._base.vectors import Vector, each
+from jaxbox._base.types import Key
 from jaxbox._finish.finish import Start, has_whole_hessian
 from jaxbox._finish.verdict import Kind
 from jaxbox._loop.messages import Status
-from jaxbox._loop.objective import GRADIENT, REPORT, Objective, fresh_key, key_for
+from jaxbox._loop.objective import GRADIENT, Objective, key_for
 from jaxbox._loop.run import DUE, RUNNING, UNDECIDED, Headway, Run, Setting, widths
 from jaxbox._loop.stopping import ending
 from jaxbox._loop.stopping.ending import Descent, Ending, has_stopped, patience
+from jaxbox._loop.stopping.readings import SETTLED, readings_at
 from jaxbox._loop.trial import Trial, clear_difference
-
-SETTLED, _ROUGH = 1 / 900, 1 / 30
-_REPEATS, _MOVES = 3, 2
-
-
-class Readings(NamedTuple):
-    ratio: jax.Array
-    """The largest of any entry of a reading, over the change that the moves made in it."""
-
-    @property
-    def is_settled(self) -> jax.Array:
-        return self.ratio <= SETTLED
-
-    @property
-    def is_at_kink(self) -> jax.Array:
-        """Whether short moves change the gradient by about its own size."""
-        return (self.ratio > _ROUGH) & (self.ratio <= 2)
-
-
-def readings_at(
-    run: Run, objective: Objective, setting: Setting, key: Key, moves: bool | jax.Array
-) -> tuple[Run, Readings]:
-    """The run, noisy if a repeat shows that; and the readings, if it is or `moves` are wanted."""
-    best, (box, layout, _) = run.best, setting
-    x, gradient, lower, upper = map(Vector.of, (best.x, best.gradient, *box))
-    spacing = layout.coarsest_eps ** (1 / 3) * Vector.of(widths(run, setting))
-    spacing = each.where(spacing > 0, spacing, layout.coarsest_eps ** (1 / 3))
-    free = lambda g: abs(g).only(each.where(g < 0, x < upper, x > lower))
-    key = key_for(key, run.num_steps, REPORT)
-
-    def read(carry: tuple[Tree, ...]) -> tuple[Tree, ...]:
-        index, largest, change, noisy, in_values = carry
-        is_move = (index > 0) & (index <= _MOVES)
-        move = (spacing * x.random(run.num_steps + index)).only(is_move)
-        move = each.where((x + move < lower) | (x + move > upper), -move, move)
-        place = each.clip(Vector.of(layout.rounded((x + move).tree)), lower, upper)
-        value, found = objective.sure_gradient(place.tree, box, fresh_key(key, index))
-        difference = abs(Vector.of(found) - gradient).finite()
-        in_values |= ~is_move & (xp.abs(value - best.objective) > 0) & objective.may_hide_noise
-        noisy |= in_values | (~is_move & (difference > 0).any() & objective.may_hide_noise)
-        largest = each.maximum(largest, free(Vector.of(found)).only(~is_move))
-        return index + 1, largest, each.maximum(change, difference.only(is_move)), noisy, in_values
-
-    may_be_noisy = objective.may_hide_noise or objective.noisy_gradient
-    goes_on = lambda c: c[0] < xp.where(c[3], _REPEATS + _MOVES, xp.where(moves, 1 + _MOVES, 1))
-    first = xp.int32(not may_be_noisy), free(gradient), 0 * x, run.noisy, xp.bool(False)
-    count, largest, change, noisy, in_values = control.while_loop(goes_on, read, first)
-    run = run._replace(
-        noisy=noisy,
-        ceiling=xp.where(in_values, xp.finfo(layout.dtype).max, run.ceiling),
-        num_grads=run.num_grads + count - first[0],
-    )
-    return run, Readings((largest / change).only(largest != 0).max())
-
 
 _SHORT, _SHORTER_EACH_TIME = 1e-4, 30.0
 _LONG_RUN = 500
@@ -169,7 +113,7 @@ class Handover(Ending):
     def examined(self, run: Run, key: Key, origin: Packed, budget: jax.Array) -> Run:
         objective, finished = self.objective, lambda run: self._finished(run, key, origin, budget)
         if objective.noisy_gradient or objective.may_hide_noise:
-            run, found = readings_at(run, objective, self.setting, key, moves=False)
+            run, found = readings_at(run, objective, self.setting, key, False, budget)
             is_settled = run.noisy & found.is_settled
             ends = (
                 (is_settled, Status.SUCCESS),

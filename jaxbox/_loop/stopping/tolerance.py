@@ -13,7 +13,8 @@ from jaxbox._loop.messages import Status
 from jaxbox._loop.objective import Objective
 from jaxbox._loop.run import DUE, RUNNING, Run
 from jaxbox._loop.stopping.ending import LONG_STEP, PATIENCE, Ending, has_stopped, is_overdue
-from jaxbox._loop.stopping.handover import is_short, readings_at
+from jaxbox._loop.stopping.handover import is_short
+from jaxbox._loop.stopping.readings import readings_at
 from jaxbox._loop.trial import Trial, clear_difference, hints_of, is_best, may_be_returned
 
 _MOST_FUTILE, _LONG_WAIT = 3, 5 * PATIENCE
