@@ -36,33 +36,27 @@ def starts() -> None:
         (warm,), (_, solved, _) = best_times([lambda: call(points)], 1), call(points)
         return [count, name, int(solved.sum()), warm, cold]
 
-    rows = (row(count, name) for count in (1024, 16_384) for name in solvers)
+    # JAXopt takes many minutes over the larger batch.
+    cases = [(1024, name) for name in solvers] + [(65_536, name) for name in list(solvers)[:2]]
+    rows = (row(*case) for case in cases)
     print_table(["starts", "solver", "converged", "seconds", "compile s"], rows)
 
 
 def large() -> None:
     """A step on the obstacle problem, in float64"""
 
-    def rows(size: int) -> list[Any]:
+    def row(size: int) -> list[Any]:
         problem = obstacle(size)
 
-        def ours(x0: jax.Array, floor: jax.Array, steps: int) -> jax.Array:
+        def solve(x0: jax.Array, floor: jax.Array, steps: int) -> jax.Array:
             return jaxbox.minimize(problem.fun, x0, floor, tol=0, max_steps=steps).x
 
-        def theirs(x0: jax.Array, floor: jax.Array, steps: int) -> jax.Array:
-            boxed = problem._replace(lower=floor, upper=jnp.full_like(floor, jnp.inf))
-            return peers.jaxopt_solver(boxed, steps)(x0, 0)[0]
+        inputs = jnp.asarray(problem.start), jnp.asarray(problem.lower)
+        call, cold = compile_timed(solve, *inputs, STEPS)
+        long, short = best_times([functools.partial(call, *inputs, n) for n in (STEPS, 1)], 1)
+        return [f"{size:.0e}", 1e3 * (long - short) / (STEPS - 1), cold]
 
-        row, inputs = [f"{size:.0e}"], (jnp.asarray(problem.start), jnp.asarray(problem.lower))
-        for solve in (ours, theirs):
-            call, cold = compile_timed(solve, *inputs, STEPS)
-            runs = [functools.partial(call, *inputs, steps) for steps in (STEPS, 1)]
-            long, short = best_times(runs, 1)
-            row += [1e3 * (long - short) / (STEPS - 1), cold]
-        return row
-
-    header = ["n", "jaxbox ms", "compile s", "JAXopt ms", "compile s"]
-    print_table(header, map(rows, (10**4, 10**6)))
+    print_table(["n", "ms a step", "compile s"], map(row, (10**4, 10**6, 10**7)))
 
 
 if __name__ == "__main__":

@@ -122,7 +122,7 @@ def minimize(
             that end at zero are exactly zero.
 
     Returns:
-        A `Result`. Trust `x` if `success` is True, and you gave no loose `tol`. A failure raises no
+        A `Result`. Its `x` is a minimum if `success`, barring a loose `tol`. A failure raises no
         exception: `message` says what to try.
 
     Raises:

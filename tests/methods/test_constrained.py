@@ -173,6 +173,62 @@ def _with_rare_batches(chance, steps, in_all):
 
 
 @pytest.mark.long
+@pytest.mark.parametrize("chance", [0.5, 0.05])
+def test_skipped_batches_do_not_inflate_the_multiplier(chance):
+    rare = lambda x, key: x.sum() * jnp.where(jax.random.bernoulli(key, chance), 1, jnp.nan)
+    optimiser = jaxbox.constrained(optax.adam(optax.cosine_decay_schedule(0.02, 10_000)), upper=1.5)
+    x, state, _ = trained(optimiser, rare, noise=0.3, steps=10_000)
+    assert_allclose(x, 0.5, atol=0.06)
+    assert_allclose(state.multipliers, -1.5, rtol=0.15)
+
+
+def _by_adam(loss, constraint, x, rate, steps, *limits):
+    """Both functions take a key, and the constraint the step's number too."""
+    optimiser = jaxbox.constrained(optax.adam(optax.cosine_decay_schedule(rate, steps)), *limits)
+
+    def step(carry, number):
+        (x, state), keys = carry, jax.random.split(jax.random.key(number))
+        constraint_fn = lambda x: constraint(x, keys[1], number)
+        grads = jax.grad(loss)(x, keys[0])
+        updates, state = optimiser.update(grads, state, x, constraint_fn=constraint_fn)
+        return (x + updates, state), None
+
+    return jax.lax.scan(step, (x, optimiser.init(x)), jnp.arange(steps))[0]
+
+
+def _off_two(value, key):
+    return (value - 2 + jax.random.normal(key) / 2) ** 2
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("when", [10, 2000])
+def test_one_wild_batch_does_not_weaken_the_pull(when):
+    wild = lambda x, key, number: x + jax.random.normal(key) / 10 + 1e9 * (number == when)
+    x, _ = _by_adam(_off_two, wild, jnp.zeros(()), 0.02, 4000, None, 1)
+    assert x == pytest.approx(1, abs=0.03)
+
+
+@pytest.mark.long
+def test_a_long_way_to_the_limit_does_not_freeze_adam():
+    loss, summed = lambda x, key: _off_two(x[0] - x[1], key), lambda x, *_: x.sum()
+    x, _ = _by_adam(loss, summed, jnp.zeros(2), 0.005, 10_000, 10)
+    assert x[0] - x[1] == pytest.approx(2, abs=0.1)
+    assert x.sum() > 9.99
+
+
+@pytest.mark.long
+def test_an_equality_that_costs_the_loss_little_is_not_overshot_for_good():
+    times = jnp.linspace(-2, 2, 64)
+    network = lambda w, t: jnp.tanh(t[..., None] * w[0] + w[1]) @ w[2]
+    loss = lambda w, _: jnp.mean((network(w, times) - jnp.sin(2 * times) - times) ** 2)
+    pinned = lambda w, *_: network(w, jnp.ones(()))
+    run = lambda w: _by_adam(loss, pinned, w, 0.03, 4000, -1, -1)
+    ends, state = jax.vmap(run)(jax.random.normal(jax.random.key(0), (6, 3, 32)) / 2)
+    assert_allclose(jax.vmap(pinned)(ends), -1, atol=0.02)
+    assert not state.is_infeasible.any()
+
+
+@pytest.mark.long
 def test_a_dear_variable_on_its_bound_does_not_weaken_the_pull():
     optimiser = jaxbox.constrained(optax.chain(adam(), jaxbox.keep_in_box(0)), upper=1)
     x, *_ = trained(optimiser, lambda x, _: 25_000 * x[0] + x[1], noise=0.1)

@@ -19,7 +19,7 @@ from jaxbox._base import trees
 from jaxbox._base.bounds import Box
 from jaxbox._base.packing import ravel, unravel
 from jaxbox._base.types import Scalar, State, Tree
-from jaxbox._methods.constrained.running import RATE, Running, over
+from jaxbox._methods.constrained.running import OUTLIER, RATE, Running, over
 
 _PROPORTIONAL = 0.9
 _SHARE, _FIRST_SHARE, _FIRST_STEPS = 0.05, 0.4, 30
@@ -32,8 +32,8 @@ _LOST = 5
 """The noise, over what one move of the multiplier does, from which that limit is relaxed."""
 _LONG_RUN = 30_000
 """The batches after which a steady error restores the whole of the first gain."""
-_OUTLIER = 3
-"""One error counts as at most so many of the size that it alone would leave behind."""
+_WOUND, _UNWINDING = 3, 0.9
+"""A pull of so many gradients stays while the error falls, and past the limit unwinds by this."""
 _OVERSHOOT = 3
 """A step is cut if it would undo the errors so many times over. A steady error then pulls less."""
 _MOST_STRAIN, _EASED = 8, 0.6
@@ -79,12 +79,22 @@ class Control:
 
         share = _SHARE + _FIRST_SHARE * jnp.exp(-old.batches.astype(outputs.dtype) / _FIRST_STEPS)
         self._unit = jnp.abs(self._multipliers) + share * typical
-        self._size = jnp.maximum(old.error, jnp.abs(self._error) * old.rate**0.5 / _OUTLIER)
-        per_pull = over(state.sizes.step, state.sizes.total)
-        # How far a pull of that unit moves the output in one step.
-        self._reach = self._unit * self._slope * per_pull * self._slope
+        self._size = jnp.maximum(old.error, jnp.abs(self._error) * old.rate**0.5 / OUTLIER)
+        past = lambda outputs: self._error_of(outputs) * jnp.sign(self._multipliers)
+        self._opposes = past(old.recent) > old.noise
+        # At a solution the pull only cancels the gradient. Far more speeds no adaptive optimiser.
+        self._is_wound = state.sizes.total > _WOUND * gradient
+        self._is_wound &= jnp.abs(self._multipliers) * self._slope > _WOUND * gradient
+        self._is_wound &= self._opposes | (past(old.recent) > past(old.average) + old.noise)
+        # The batches that show a constraint also pull for those that skip it.
+        rarity = (state.iteration.astype(pull.dtype) + 1) / (old.batches.astype(pull.dtype) + 1)
+        per_pull = rarity * over(state.sizes.step, state.sizes.total)
+        # How far a pull of that unit moves the output in one step. That is no reason to go on
+        # pulling the wrong way.
+        reach = self._unit * self._slope * per_pull * self._slope
+        self._reach = jnp.where(self._opposes, reach * jnp.exp(-old.strain), reach)
         weights = self._moved(_PROPORTIONAL, _STIFFEST, old.recent)
-        self.weights = trees.masked(self._is_seen, weights)
+        self.weights = trees.masked(self._is_seen, rarity * weights)
 
     def _error_of(self, outputs: jax.Array) -> jax.Array:
         """From the limit that the multiplier belongs to, or else the excess."""
@@ -122,6 +132,8 @@ class Control:
         is_lost &= old.strain <= _MOST_STRAIN
         stiffest = jnp.where(is_lost, 10 * _STIFFEST_INTEGRAL, _STIFFEST_INTEGRAL)
         new = self._moved(gain, stiffest, self._outputs)
+        held = jnp.abs(self._multipliers) * jnp.where(self._opposes, _UNWINDING, 1)
+        new = jnp.where(self._is_wound, jnp.clip(new, -held, held), new)
         new = jnp.where(is_cut & is_steady, new / 2, jnp.clip(new, -strongest, strongest))
 
         running = old.with_batch(self._outputs, self._error, probe, state.iteration % 2 == 1)

@@ -16,6 +16,8 @@ _QUICK = 0.025
 _RECENT_IF_NOISY, _RECENT_IF_EXACT = 0.05, 0.8
 """A batch's weight in the recent mean, and what is added to that if there is no noise."""
 _STANDARD_ERRORS = 4
+OUTLIER = 3
+"""One batch adds at most so many times a size to that size."""
 _NORM_OVER_MEAN = 1.2
 """‖J‖ is about so many times the mean of |Jr|, for random signs r."""
 
@@ -63,7 +65,10 @@ class Running(NamedTuple):
         share = jnp.maximum(_RECENT_IF_NOISY + _RECENT_IF_EXACT * exactness, weight)
         quick = weight + _QUICK * exactness
         updated = functools.partial(root_mean_square, count=count, weight=quick)
-        change = trees.masked(count > 0, outputs - self.last)
+        size = jnp.maximum(self.error, self.noise)
+        most = jnp.where(size > 0, OUTLIER * size / weight**0.5, jnp.inf)
+        tamed = jnp.clip(outputs, self.recent - most, self.recent + most)
+        change = trees.masked(count > 0, tamed - self.last)
 
         def probed(slope: jax.Array, is_due: jax.Array) -> jax.Array:
             # A root mean square would overstate a slope that few batches show.
@@ -72,10 +77,10 @@ class Running(NamedTuple):
 
         return self._replace(
             batches=trees.incremented(count),
-            last=outputs,
-            recent=self.recent + share * (outputs - self.recent),
+            last=tamed,
+            recent=self.recent + share * (tamed - self.recent),
             average=self.average + weight * (outputs - self.average),
-            error=updated(self.error, error),
+            error=updated(self.error, jnp.clip(error, -most, most)),
             noise=updated(self.noise, change * 0.5**0.5),
             slope=probed(self.slope, ~is_free),
             free_slope=probed(self.free_slope, is_free),
