@@ -152,7 +152,9 @@ class Equations(SumOfSquares):
         reach = jnp.maximum(jnp.abs(ravel(x)), jnp.abs(ravel(x) - ravel(origin)))
         effects = trees.finite_part(jax.vmap(ravel)(self.linearised(x)[1]) * reach[:, None])
         is_idle = unravel(jnp.max(jnp.abs(effects), 1) < info.tiny / info.eps, x)
-        is_free, eps, scales = jnp.less(*box.flat(x)), self.layout.coarsest_eps, self._flat(sizes)
+        is_free, eps = jnp.less(*box.flat(x)), self.layout.coarsest_eps
+        # An equation whose terms have fallen far would swamp the others' singular values.
+        scales = jnp.maximum(self._flat(sizes), jnp.max(jnp.abs(effects), 0))
 
         def decomposed() -> Rank:
             shares = jnp.where(is_free[:, None], effects / scales[None], 0)

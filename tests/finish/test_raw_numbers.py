@@ -194,3 +194,41 @@ def test_a_large_factorisation_is_a_success_with_marks(x64):
         counts = rng.poisson(means * (rng.random(means.shape) < 0.7)).astype(float)
         result = jaxbox.minimize(misfit, rng.uniform(0, 2, 300), 0, args=(counts,), jit=False)
         assert (result.success, result.undetermined.any()) == (True, True), result.message
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "well",
+    [
+        lambda u: 1 - jnp.exp(-u * u),
+        lambda u: jnp.tanh(u) ** 2,
+        lambda u: jax.nn.sigmoid(u) * jax.nn.sigmoid(-u) * -4,
+    ],
+)
+@pytest.mark.parametrize("constraints", [None, jaxbox.Constraint(lambda x: x[0], upper=2)])
+def test_a_well_that_has_underflowed_leaves_no_variable_unused(well, constraints):
+    fun = lambda x: (x[0] - 3) ** 2 + well((x[1] - 101_325) / 50)
+    result = jaxbox.minimize(fun, jnp.ones(2), constraints=constraints)
+    assert result.status == jaxbox.Status.FLAT
+    assert result.undetermined.tolist() == [False, True]
+
+
+@pytest.mark.long
+def test_a_column_of_zeros_is_unused_beside_terms_that_underflow():
+    columns = np.array([[1.0, 0], [2, 0], [-900, 0]])
+    fun = lambda x: jnp.sum(jnp.exp(columns @ x)) - 9 * x[0]
+    result = jax.jit(lambda x0: jaxbox.minimize(fun, x0))(jnp.ones(2))
+    assert result.success
+    assert result.undetermined.tolist() == [False, True]
+
+
+def test_numpy_code_that_is_constant_wherever_it_was_tried_is_no_success():
+    fun = lambda x: -np.exp(-np.sum((x - 101_325) ** 2))
+    assert not scipy.optimize.minimize(fun, [1.0, 2.0], method=jaxbox.scipy_method).success
+
+
+@pytest.mark.parametrize("forgotten", [0, 1, 0.01])
+def test_a_given_gradient_that_forgets_a_term_is_no_success(forgotten):
+    fun = lambda x: jnp.sum((x - 350) ** 2 + forgotten * x**2)
+    result = jaxbox.minimize(fun, [500, 400], grad_fn=lambda x: 2 * (x - 350))
+    assert result.status == (jaxbox.Status.STALLED if forgotten else jaxbox.Status.SUCCESS)

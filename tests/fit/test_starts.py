@@ -120,3 +120,13 @@ def test_known_errors_that_are_far_too_small_make_a_fit_poor():
     assert not curve_fit(line, X, 0.1 * X + 1 / 3, P0).poor
     batch = jax.tree.map(lambda *leaves: np.stack(leaves), *fits)
     assert batch.poor.tolist() == [False, True]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("place", "height"), [(486.13, 50), (589.0, -50)])
+def test_a_line_between_the_points_of_an_even_sample_is_found(place, height):
+    line = lambda x, a, m, s, b: a * jnp.exp(-(((x - m) / s) ** 2) / 2) + b
+    x = np.linspace(400, 700, 20_000)
+    y = height * np.exp(-(((x - place) / 0.03) ** 2) / 2) + 100
+    fit = jaxbox.curve_fit(line, x, y + np.random.default_rng(1).normal(size=x.size))
+    assert fit.x[1] == pytest.approx(place, abs=0.005)

@@ -115,6 +115,18 @@ def test_noise_that_fades_ends_in_success_and_steady_noise_uses_the_budget(dtype
 
 
 @pytest.mark.long
+def test_noise_that_lies_in_rare_batches_is_no_ground_for_success():
+    def solve(chance, key):
+        claim = lambda key: 50 * jax.random.bernoulli(key, chance) / chance
+        fun = lambda x, key: (x - claim(key)) ** 2
+        return jaxbox.minimize(fun, 1.0, key=key, max_steps=20_000).success
+
+    run = jax.jit(jax.vmap(solve, (None, 0)))
+    for chance in (0.3, 0.03, 1e-3):
+        assert not run(chance, jax.random.split(KEY, 10)).any()
+
+
+@pytest.mark.long
 def test_noise_without_a_key_is_no_ground_for_success():
     rng = np.random.default_rng(0)
     both = lambda x: (np.sum((x - 2) ** 2), 2 * (x - 2) + rng.standard_normal(2))

@@ -117,6 +117,29 @@ def test_large_terms_hide_no_conflict_between_dependent_equations(dtype, gap):
 
 
 @pytest.mark.long
+@pytest.mark.parametrize("leak", [0, 20])
+def test_a_leak_in_a_network_is_found_from_far_too_large_flows(leak):
+    rng = np.random.default_rng(0)
+    for _ in range(4):
+        pipes = [(node + 1, rng.integers(node + 1)) for node in range(11)]
+        pipes += [rng.choice(12, 2, replace=False) for _ in range(9)]
+        matrix = np.stack([np.eye(12)[a] - np.eye(12)[b] for a, b in pipes], 1)
+        demands = matrix @ 10 ** rng.uniform(-2, 4, 20) + leak * np.eye(12)[0]
+        args = matrix, demands
+        result = root(lambda x, a, b: a @ x - b, np.full(20, 1e8), 0, args=args, jit=False)
+        assert result.success == (leak == 0)
+
+
+@pytest.mark.long
+def test_a_failure_near_a_singularity_returns_a_finite_point():
+    payment = lambda rate: 3e5 * rate / (1 - (1 + rate) ** -360) - 800  # It is 833 at the least.
+    result = root(payment, 0.01, 0)
+    assert not result.success
+    assert "at the start" not in result.message
+    assert np.isfinite(payment(result.x))
+
+
+@pytest.mark.long
 def test_dependent_equations_with_rounded_data_have_roots(dtype):
     rng = np.random.default_rng(0)
     for _ in range(20):

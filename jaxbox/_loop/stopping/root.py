@@ -62,6 +62,10 @@ class RootHandover(Handover):
         x, (sizes, is_unmet, first), _ = control.while_loop(
             goes_on, attempt, (x, run.test, xp.int32(0))
         )
+        # The finish has more digits, and may end where the user's function is not finite.
+        x, sizes, is_unmet = trees.select(
+            trees.all_finite(sizes), (x, sizes, is_unmet), (run.best.x, old, run.test.is_unmet)
+        )
         sizes = jax.tree.map(usable, sizes, old)
         is_stale = trees.some(
             jax.tree.map(lambda a, b: (a > _STALE * b) | (b > _STALE * a), sizes, old)
