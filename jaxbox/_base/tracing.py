@@ -100,7 +100,7 @@ def unsaturated(function: Callable[..., Tree], *inputs: Tree) -> Tree:
         size = jnp.abs(results[0])
         is_lost = jnp.abs(size - _LIMITS[name]) < jnp.finfo(size.dtype).tiny ** 0.25
         is_lost |= (size == 1) & (name == "logistic")
-        return [jnp.where(is_lost, jnp.full_like(size, 0.5), results[0])]
+        return [jnp.where(is_lost, 0.25 + 0.4 * results[0], results[0])]
 
     return rewritten(rewrite, function, *inputs)
 

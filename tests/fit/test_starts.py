@@ -128,5 +128,5 @@ def test_a_line_between_the_points_of_an_even_sample_is_found(place, height):
     line = lambda x, a, m, s, b: a * jnp.exp(-(((x - m) / s) ** 2) / 2) + b
     x = np.linspace(400, 700, 20_000)
     y = height * np.exp(-(((x - place) / 0.03) ** 2) / 2) + 100
-    fit = jaxbox.curve_fit(line, x, y + np.random.default_rng(1).normal(size=x.size))
+    fit = curve_fit(line, x, y + np.random.default_rng(1).normal(size=x.size))
     assert fit.x[1] == pytest.approx(place, abs=0.005)

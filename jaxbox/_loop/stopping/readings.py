@@ -9,7 +9,7 @@ import jax
 
 from jaxbox._base import control
 from jaxbox._base.arrays import xp
-from jaxbox._base.types import Key, Scalar
+from jaxbox._base.types import Key
 from jaxbox._base.vectors import Vector, each
 from jaxbox._loop.objective import REPORT, Objective, fresh_key, key_for
 from jaxbox._loop.run import Run, Setting, widths
@@ -51,11 +51,16 @@ class _Tally(NamedTuple):
 
 
 def readings_at(
-    run: Run, objective: Objective, setting: Setting, key: Key, moves: bool, budget: Scalar = 0
+    run: Run,
+    objective: Objective,
+    setting: Setting,
+    key: Key,
+    moves: bool,
+    budget: jax.Array | None = None,
 ) -> tuple[Run, Readings]:
     """The run, noisy if a repeat shows that; and the readings, if it is or `moves` are wanted.
 
-    Up to a `budget` of further draws confirm a random gradient that seems settled.
+    With a `budget`, further draws must confirm a random gradient that seems settled.
     """
     best, (box, layout, _) = run.best, setting
     x, gradient, lower, upper = map(Vector.of, (best.x, best.gradient, *box))
@@ -88,19 +93,20 @@ def readings_at(
     def goes_on(tally: _Tally) -> jax.Array:
         least = _REPEATS + _MOVES + objective.noisy_gradient
         least = xp.where(tally.is_noisy, least, 1 + _MOVES * moves)
-        most = xp.minimum(xp.where(tally.is_seen, _IF_SEEN, _IF_UNSEEN), budget)
-        confirms = (tally.taken < most) & (tally.ratio <= SETTLED) & objective.noisy_gradient
-        return (tally.taken < least) | confirms
+        if not must_confirm:
+            return tally.taken < least
+        most = xp.where(tally.is_seen, _IF_SEEN, xp.clip(budget, _IF_SEEN, _IF_UNSEEN))
+        return (tally.taken < least) | ((tally.taken < most) & (tally.ratio <= SETTLED))
 
-    skipped, no = (
-        xp.int32(not (objective.may_hide_noise or objective.noisy_gradient)),
-        xp.bool(False),
-    )
-    first = _Tally(skipped, free(gradient), 0 * x, gradient, run.noisy, no, no)
+    must_confirm = objective.noisy_gradient and budget is not None
+    skipped = xp.int32(not (objective.may_hide_noise or objective.noisy_gradient))
+    first = _Tally(skipped, free(gradient), 0 * x, gradient, run.noisy, *[xp.bool(False)] * 2)
     tally = control.while_loop(goes_on, read, first)
+    # A few draws at the end of a long run say nothing of what that has met.
+    is_enough = tally.is_seen | (tally.taken >= xp.minimum(2 * run.num_grads, _IF_UNSEEN))
     run = run._replace(
         noisy=tally.is_noisy,
         ceiling=xp.where(tally.in_values, xp.finfo(layout.dtype).max, run.ceiling),
         num_grads=run.num_grads + tally.taken - skipped,
     )
-    return run, Readings(tally.ratio)
+    return run, Readings(xp.where(is_enough | (not must_confirm), tally.ratio, xp.inf))
