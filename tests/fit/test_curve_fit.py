@@ -184,8 +184,9 @@ def test_traced_bad_input_gets_a_status():
 def test_a_doubtful_fit_warns_and_points_to_the_search():
     with pytest.warns(UserWarning, match="`maxfev`.*search=True"):
         assert curve_fit(decay, T, Y, P0, maxfev=2).result.num_grads == 2
-    with pytest.warns(UserWarning, match="rate undetermined.*search=True"):
+    with pytest.warns(UserWarning, match="flat along undetermined rate.*search=True"):
         fit = curve_fit(decay, T, Y, [1, 1e9, 0], lower={"rate": 1e6})
+    assert not fit.success  # The decay has underflowed.
     assert fit.undetermined.tolist() == [False, True, False]
     assert np.isinf(fit.stderr[1])
 
