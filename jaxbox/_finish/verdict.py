@@ -133,7 +133,9 @@ def _walked(
     is_saddle = weakness.curvature < -weakness.flatness
     # The shortest trial is where a negative curvature would first show in the value.
     resolved = xp.sqrt(_CLEARLY * level / xp.maximum(-weakness.curvature, 0)) / size
-    nearest = xp.fmin(xp.maximum(resolved, terrain.eps), _NEAREST)
+    # Far from the origin, the run's own steps tell the scale better than the variables do.
+    travel = (roots * course.extents).only(weakness.variables).norm() / size
+    nearest = xp.maximum(xp.fmin(resolved, _NEAREST * xp.fmin(travel, 1)), terrain.eps)
     ladder = _FARTHEST * (nearest / _FARTHEST) ** xp.linspace(0, 1, _RUNGS, dtype=level.dtype)
     shares = meshes.adopt(xp.asarray(_TO_ZERO, level.dtype))
     distances = xp.concatenate(

@@ -255,15 +255,20 @@ class Objective(Staged):
     @by_jax
     def _is_saturated(self, x: Packed, key: Key) -> Packed:
         gradient = lambda x: self.gradient(x, key)[1]
-        is_hidden = lambda plain, lifted: (plain == 0) & (jnp.abs(lifted) > 0)
+        is_hidden = lambda plain, lifted: (
+            (jnp.abs(lifted - plain) > jnp.abs(plain)) & ((plain == 0) | (not self.has_value))
+        )
         return jax.tree.map(is_hidden, gradient(x), tracing.unsaturated(gradient, x))
 
     def unless_saturated(self, found: Conclusion, start: Start, key: Key) -> Conclusion:
-        """A variable that only an underflow has cut off from the value is on a plateau."""
+        """A variable that only an underflow has cut off from the value is on a plateau.
+
+        Without values, so may be any marked variable whose slope an underflow has changed.
+        """
         programs: Tree = self.functions.programs
         if None in programs or not any(map(tracing.can_saturate, programs)):
             return found
-        is_still = lambda marked, x, origin: marked & (x == origin)
+        is_still = lambda marked, x, origin: marked & ((x == origin) | (not self.has_value))
         unused = jax.tree.map(is_still, found.marks, found.x, start.origin)
 
         def judged(kind: jax.Array) -> jax.Array:

@@ -62,6 +62,17 @@ def test_a_faint_slope_far_out_is_not_taken_for_rounded_data():
     assert_truthful(outcomes("minimize", 5, np.float32, 200, **traits), 0.9)
 
 
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("name", "size", "dtype", "number"), [("minimize", 2, "f8", 56), ("fun=None", 5, "f4", 37)]
+)
+def test_a_faint_or_saturated_direction_is_no_redundancy(name, size, dtype, number):
+    rng = np.random.default_rng([27182, size, np.dtype(dtype).itemsize, number])
+    problem = problems.draw(rng, size, np.dtype(dtype).type, **solvers.traits_for(name, rng))
+    end = solvers.on_numpy(name)(problem)
+    assert not (end.success and end.is_marked)
+
+
 @pytest.mark.parametrize("name", ["Adam", slow("astr1b"), slow("trinf")])
 @pytest.mark.long
 def test_a_slow_method_is_truthful_in_any_units_and_right_in_its_own(name):
