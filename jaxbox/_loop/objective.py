@@ -263,9 +263,15 @@ class Objective(Staged):
     def unless_saturated(self, found: Conclusion, start: Start, key: Key) -> Conclusion:
         """A variable that only an underflow has cut off from the value is on a plateau.
 
-        Without values, so may be any marked variable whose slope an underflow has changed.
+        Without values, so may be any marked variable whose slope an underflow has changed, or
+        may have changed unseen.
         """
         programs: Tree = self.functions.programs
+        if None in programs and not self.has_value:
+            is_doubted = (found.kind == Kind.MINIMUM) & trees.some(found.marks)
+            return found._replace(
+                kind=control.first_that_holds(found.kind, (is_doubted, Kind.FLAT))
+            )
         if None in programs or not any(map(tracing.can_saturate, programs)):
             return found
         is_still = lambda marked, x, origin: marked & ((x == origin) | (not self.has_value))
