@@ -3,4 +3,4 @@
 from benchmarks.common import run_sections
 from benchmarks.constrained import drawn, equalities, large, standard
 
-run_sections(__doc__, standard, large, equalities, drawn)
+run_sections(__doc__, standard, large, equalities, drawn, counts=standard.counts)

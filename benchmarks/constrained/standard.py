@@ -32,25 +32,28 @@ def vectors_in(problem: ConstrainedProblem, units: Units) -> list[np.ndarray]:
     return [*(vector * units.x for vector in of_x), problem.low * units.c, problem.high * units.c]
 
 
-def _records(name: str, dtype: str, compile_times: list[float]) -> Iterator[tuple[Any, Record]]:
+def _records(
+    name: str, dtype: str, compile_times: list[float] | None
+) -> Iterator[tuple[Any, Record]]:
+    """Without `compile_times` the solves run on NumPy, and are not timed."""
     problem = hock_schittkowski.load(name)
     fun = lambda x, units: units.f * problem.fun(x / units.x)
     constraint = lambda x, units: units.c * problem.constraint(x / units.x)
 
     def solve(units: Units, x0: Any, lower: Any, upper: Any, *limits: Any) -> peers.Outcome:
         limited = jaxbox.Constraint(constraint, *limits)
-        result = jaxbox.minimize(fun, x0, lower, upper, args=(units,), constraints=limited)
+        options = {"args": (units,), "constraints": limited, "jit": compile_times is not None}
+        result = jaxbox.minimize(fun, x0, lower, upper, **options)
         return peers.Outcome(result.x, result.success, result.num_grads)
 
     def inputs(units: Units) -> Any:
         cast = functools.partial(np.asarray, dtype=dtype)
         return jax.device_put(jax.tree.map(cast, (units, *vectors_in(problem, units))))
 
-    ours, derivatives = (
-        compile_timed(solve, *inputs(units_for(problem, 0))),
-        peers.with_derivatives(fun, constraint),
-    )
-    compile_times.append(ours.seconds)
+    ours, derivatives = solve, peers.with_derivatives(fun, constraint)
+    if compile_times is not None:
+        ours, seconds = compile_timed(solve, *inputs(units_for(problem, 0)))
+        compile_times.append(seconds)
 
     def by_peer(peer: Any, units: Units, vectors: list[np.ndarray]) -> peers.Outcome:
         return peer(peers.Functions(lambda x: derivatives(x, units), dtype), *vectors)
@@ -58,11 +61,11 @@ def _records(name: str, dtype: str, compile_times: list[float]) -> Iterator[tupl
     for seed, setting in _SEEDS[dtype].items():
         units = units_for(problem, seed)
         given, vectors = inputs(units), vectors_in(problem, units)
-        calls = {"jaxbox": functools.partial(ours.call, *given)} | {
+        calls = {"jaxbox": functools.partial(ours, *given)} | {
             label: functools.partial(by_peer, peer, given[0], vectors)
             for label, peer in peers.PEERS.items()
         }
-        times = best_times(list(calls.values()), 3 if setting == OWN else 0)
+        times = best_times(list(calls.values()), 3 if setting == OWN and compile_times else 0)
         for (label, call), seconds in zip(calls.items(), times, strict=True):
             x, success, evaluations = call()
             is_right = is_minimum(problem, np.asarray(x) / units.x, dtype)
@@ -81,8 +84,13 @@ def _row(records: list[Record], slsqp: list[Record], names: list[str]) -> list[A
     ]
 
 
-def main() -> None:
-    records, compile_times = collections.defaultdict(list), list[float]()
+def counts() -> None:
+    """The same on NumPy, with no times, which is far sooner done."""
+    main(is_timed=False)
+
+
+def main(is_timed: bool = True) -> None:
+    records, compile_times = collections.defaultdict(list), list[float]() if is_timed else None
     for name in hock_schittkowski.NAMES:
         for dtype in _SEEDS:
             for label, record in _records(name, dtype, compile_times):
@@ -100,4 +108,5 @@ def main() -> None:
         ),
     )
     print("\nEvaluations and time are over SLSQP's, where both are right and say so.")
-    print(f"A compile takes {np.median(compile_times):.1f} s (median).")
+    if compile_times:
+        print(f"A compile takes {np.median(compile_times):.1f} s (median).")
