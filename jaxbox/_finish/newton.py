@@ -278,7 +278,8 @@ def turn(old: Course, terrain: Terrain, leeway: Leeway, share_of_rounding: jax.A
     )
     holds = (xp.abs(new.slope(step)) <= _SUFFICIENT * promise) | is_exact | is_noise
     holds &= ~((ratios > _CUT) & ~exact & (abs(step) > SHORT * course.widths)).any()
-    holds &= length <= _LONG  # It may have reached a plateau, where the slope is gone too.
+    # It may have reached a plateau, where the slope is gone too.
+    holds &= (length <= _LONG) & ~(xp.abs(by_values - by_slopes) > _CUT * promise + unseen)
     # After the first step, one that is short and all rounding has not left any valley's floor.
     is_jitter = is_noise & (length <= ROUGH) & (course.turns > 1) & (course.free == old.free).all()
     holds &= course.model.holds_at(spot, new, terrain, extents) | is_jitter

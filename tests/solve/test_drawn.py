@@ -73,6 +73,14 @@ def test_a_faint_or_saturated_direction_is_no_redundancy(name, size, dtype, numb
     assert not (end.success and end.is_marked)
 
 
+@pytest.mark.long
+def test_a_step_onto_a_plateau_keeps_no_hessian_from_before():
+    rng = np.random.default_rng([16180, 5, 4, 91])
+    problem = problems.draw(rng, 5, np.float32, **solvers.traits_for("least_squares", rng))
+    end = solvers.on_numpy("least_squares")(problem)
+    assert judge.outcome_of(problem, end) in judge.TRUTHFUL
+
+
 @pytest.mark.parametrize("name", ["Adam", slow("astr1b"), slow("trinf")])
 @pytest.mark.long
 def test_a_slow_method_is_truthful_in_any_units_and_right_in_its_own(name):

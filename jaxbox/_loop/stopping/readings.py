@@ -35,7 +35,7 @@ class Readings(NamedTuple):
         return (self.ratio > _ROUGH) & (self.ratio <= 2)
 
 
-class _Tally(NamedTuple):
+class _Draws(NamedTuple):
     taken: jax.Array
     largest: Vector
     change: Vector
@@ -69,7 +69,7 @@ def readings_at(
     free = lambda g: abs(g).only(each.where(g < 0, x < upper, x > lower))
     key = key_for(key, run.num_steps, REPORT)
 
-    def read(old: _Tally) -> _Tally:
+    def read(old: _Draws) -> _Draws:
         index, may_hide = old.taken, objective.may_hide_noise
         is_again = (index == _MOVES + 1) & objective.noisy_gradient
         is_move = ((index > 0) & (index <= _MOVES)) | is_again
@@ -80,7 +80,7 @@ def readings_at(
         found = Vector.of(packed)
         difference = abs(found - gradient).finite()
         in_values = old.in_values | (~is_move & (xp.abs(value - best.objective) > 0) & may_hide)
-        return _Tally(
+        return _Draws(
             index + 1,
             each.maximum(old.largest, free(found).only(~is_move)),
             each.maximum(old.change, difference.only(is_move)),
@@ -90,23 +90,23 @@ def readings_at(
             old.is_seen | (is_again & (found != old.last).any()),
         )
 
-    def goes_on(tally: _Tally) -> jax.Array:
-        least = _REPEATS + _MOVES + objective.noisy_gradient
-        least = xp.where(tally.is_noisy, least, 1 + _MOVES * moves)
+    def goes_on(draws: _Draws) -> jax.Array:
+        if_noisy = _REPEATS + _MOVES + objective.noisy_gradient
+        least = xp.where(draws.is_noisy, if_noisy, 1 + _MOVES * moves)
         if not must_confirm:
-            return tally.taken < least
-        most = xp.where(tally.is_seen, _IF_SEEN, xp.clip(budget, _IF_SEEN, _IF_UNSEEN))
-        return (tally.taken < least) | ((tally.taken < most) & (tally.ratio <= SETTLED))
+            return draws.taken < least
+        most = xp.where(draws.is_seen, _IF_SEEN, xp.clip(budget, _IF_SEEN, _IF_UNSEEN))
+        return (draws.taken < least) | ((draws.taken < most) & (draws.ratio <= SETTLED))
 
     must_confirm = objective.noisy_gradient and budget is not None
     skipped = xp.int32(not (objective.may_hide_noise or objective.noisy_gradient))
-    first = _Tally(skipped, free(gradient), 0 * x, gradient, run.noisy, *[xp.bool(False)] * 2)
-    tally = control.while_loop(goes_on, read, first)
+    first = _Draws(skipped, free(gradient), 0 * x, gradient, run.noisy, *[xp.bool(False)] * 2)
+    draws = control.while_loop(goes_on, read, first)
     # A few draws at the end of a long run say nothing of what that has met.
-    is_enough = tally.is_seen | (tally.taken >= xp.minimum(2 * run.num_grads, _IF_UNSEEN))
+    is_enough = draws.is_seen | (draws.taken >= xp.minimum(2 * run.num_grads, _IF_UNSEEN))
     run = run._replace(
-        noisy=tally.is_noisy,
-        ceiling=xp.where(tally.in_values, xp.finfo(layout.dtype).max, run.ceiling),
-        num_grads=run.num_grads + tally.taken - skipped,
+        noisy=draws.is_noisy,
+        ceiling=xp.where(draws.in_values, xp.finfo(layout.dtype).max, run.ceiling),
+        num_grads=run.num_grads + draws.taken - skipped,
     )
-    return run, Readings(xp.where(is_enough | (not must_confirm), tally.ratio, xp.inf))
+    return run, Readings(xp.where(is_enough | (not must_confirm), draws.ratio, xp.inf))
