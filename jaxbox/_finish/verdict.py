@@ -185,9 +185,9 @@ def _walked(
         is_better = returns | (sways & ~is_aside & (ratios < -SHORT).any())
         # To fit the data's rounding takes larger terms, so a gain from smaller ones is real.
         shrinks = (roots * new.x).norm() < _SMALLER * (roots * old.x).norm()
-        is_better |= (
-            is_weak & shrinks & (by_values < -noise - terrain.users_eps * size_of_value(old))
-        )
+        shrinks &= length > _CLEARLY * terrain.users_eps * size  # Not on the way into a root at 0.
+        is_visible = by_values < -noise - terrain.users_eps * size_of_value(old)
+        is_better |= is_weak & shrinks & is_visible
         # A short trial that is higher may lie beside a valley that curves away downhill (Peano).
         beside = (new.gradient / roots).only(is_smooth & (terrain.gaps(new.x, -new.gradient) > 0))
         dips = (abs(beside).max() ** 2 > 2.2 * by_values) & (by_values > _CLEARLY * error)
