@@ -91,10 +91,8 @@ def unsaturated(function: Callable[..., Tree], *inputs: Tree) -> Tree:
     """`function(*inputs)`, where each such primitive is kept off its limit."""
 
     def rewrite(equation: JaxprEqn, operands: list[Tree]) -> list[Tree]:
-        results, name = (
-            internals.bound(equation, operands, equation.params),
-            equation.primitive.name,
-        )
+        results = internals.bound(equation, operands, equation.params)
+        name = equation.primitive.name
         if name not in _LIMITS or jnp.iscomplexobj(results[0]):
             return results
         size = jnp.abs(results[0])
