@@ -23,8 +23,10 @@ def is_held(gradient: Any, gaps: Any, roots: Any, noise: Numeric) -> Any:
     return reaches & (gradient != 0) & ((gaps == 0) | (roots > 0))
 
 
-def free_at(spot: Spot, terrain: Terrain, roots: Vector) -> Vector:
-    gaps, noise = terrain.gaps(spot.x, -spot.gradient), slope_rounding(spot, roots, terrain.eps)
+def free_at(spot: Spot, terrain: Terrain, roots: Vector, last_step: Vector) -> Vector:
+    """A slope that is less than what the `last_step` changed may be only the distance left."""
+    gaps = terrain.gaps(spot.x, -spot.gradient)
+    noise = slope_rounding(spot, roots, terrain.eps) + abs(roots * last_step).sum()
     noise = noise + 2 * terrain.users_eps * roots * abs(spot.x)  # The bound itself was rounded.
     return (terrain.lower < terrain.upper) & ~is_held(spot.gradient, gaps, roots, noise)
 

@@ -105,6 +105,16 @@ class Course(NamedTuple):
         is_zero = abs(x) + abs(step) <= terrain.eps**2 * self.longest
         return terrain.is_within_rounding(step, x) | is_zero
 
+    def is_short(self, terrain: Terrain) -> jax.Array:
+        """Whether the step is short enough to be the last."""
+        is_short = abs(self.newton.step) <= terrain.users_eps**0.5 * self.extents
+        return (is_short | self.is_exact(terrain)).all()
+
+    def free_at(self, spot: Spot, terrain: Terrain) -> Vector:
+        """For the `spot` to which the step led."""
+        last_step = trees.masked(self.is_short(terrain), self.newton.step)
+        return free_at(spot, terrain, self.model.roots, last_step)
+
     def sent_to(self, spot: Spot) -> "Course":
         no, longest = xp.bool(False), each.maximum(self.longest, abs(spot.x - self.spot.x))
         return self._replace(
@@ -136,7 +146,7 @@ def _planned(course: Course, terrain: Terrain) -> Course:
     is_cornered = (presses & (terrain.gaps(spot.x, -spot.gradient) == 0)).all()
     is_due = course.is_stale & ~is_cornered
     course = course._replace(model=control.when(is_due, measure, course.model))
-    free, downhill = free_at(spot, terrain, course.model.roots), -each.sign(spot.gradient)
+    free, downhill = course.free_at(spot, terrain), -each.sign(spot.gradient)
 
     def solve(carry: tuple[Tree, ...]) -> tuple[Tree, ...]:
         model, _, movable, count = carry
@@ -284,14 +294,13 @@ def turn(old: Course, terrain: Terrain, leeway: Leeway, share_of_rounding: jax.A
     is_jitter = is_noise & (length <= ROUGH) & (course.turns > 1) & (course.free == old.free).all()
     holds &= course.model.holds_at(spot, new, terrain, extents) | is_jitter
     # A rough gradient contradicts any Hessian, over a step far too short to have changed that.
-    keeps_bounds = (free_at(new, terrain, course.model.roots) == course.free).all()
+    keeps_bounds = (course.free_at(new, terrain) == course.free).all()
     is_rough = is_fine & (idle > 0) & keeps_bounds & (course.model.least_curvature > SHORT)
     is_stale = xp.where(found.is_found, ~holds, ~old.is_stale & (promise > level))
     is_stale = (is_stale & ~is_rough) | escapes | is_first
-    is_short = abs(step) <= terrain.users_eps**0.5 * extents
     is_small = promise <= share_of_rounding * (course.level(terrain.users_eps) + terrain.users_tiny)
     is_small = is_exact | (
-        (is_small | (is_noise & (length > _CUT * course.shortest))) & (is_short | exact).all()
+        (is_small | (is_noise & (length > _CUT * course.shortest))) & course.is_short(terrain)
     )
     weakens = course.model.least_curvature < _LINEAR[1] ** 4 * old.model.least_curvature
     return course._replace(
