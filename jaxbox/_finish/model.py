@@ -79,6 +79,9 @@ class LocalModel(Protocol):
 
     def measured(self, spot: Spot, terrain: Terrain, lengths: Vector, extents: Vector) -> Self: ...
 
+    def covers(self, spot: Spot, terrain: Terrain, lengths: Vector, extents: Vector) -> jax.Array:
+        """Whether every variable that it has left out is still plainly held."""
+
     def newton(self, spot: Spot, terrain: Terrain, free: Vector) -> tuple[Self, NewtonStep]: ...
 
     def weakness(self, spot: Spot, terrain: Terrain, free: Vector) -> tuple[Self, Weakness]:

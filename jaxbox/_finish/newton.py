@@ -298,6 +298,7 @@ def turn(old: Course, terrain: Terrain, leeway: Leeway, share_of_rounding: jax.A
     is_rough = is_fine & (idle > 0) & keeps_bounds & (course.model.least_curvature > SHORT)
     is_stale = xp.where(found.is_found, ~holds, ~old.is_stale & (promise > level))
     is_stale = (is_stale & ~is_rough) | escapes | is_first
+    is_stale |= ~course.model.covers(new, terrain, lengths, extents)
     is_small = promise <= share_of_rounding * (course.level(terrain.users_eps) + terrain.users_tiny)
     is_small = is_exact | (
         (is_small | (is_noise & (length > _CUT * course.shortest))) & course.is_short(terrain)

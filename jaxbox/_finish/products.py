@@ -162,6 +162,9 @@ class HessianProducts(NamedTuple):
     def _units(self, free: Vector) -> Vector:
         return (1 / self.roots).only(free & (self.roots > 0))
 
+    def covers(self, spot: Spot, terrain: Terrain, lengths: Vector, extents: Vector) -> jax.Array:
+        return xp.bool(True)
+
     def newton(
         self, spot: Spot, terrain: Terrain, free: Vector
     ) -> tuple["HessianProducts", NewtonStep]:

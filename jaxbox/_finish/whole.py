@@ -23,7 +23,7 @@ from jaxbox._finish.terrain import (
 
 _MARGIN, _WEAK = 30, 1e-3
 """The least curvature must be this many times the Hessian's change, or else over the second."""
-_STEEPER = 100
+_STEEPER, _PLAINLY = 100, 100
 
 
 class WholeHessian(NamedTuple):
@@ -83,6 +83,18 @@ class WholeHessian(NamedTuple):
         _, matrix, widths, cost = control.while_loop(lambda c: xp.any(c[0]), add_column, start)
         return self._replace(matrix=matrix, widths=widths, cost=cost)
 
+    def _is_plainly_held(
+        self, spot: Spot, terrain: Terrain, lengths: Vector, extents: Vector
+    ) -> Vector:
+        """By a slope that is large beside the value, and beside what the others' errors cause."""
+        error = terrain.users_eps * (self.roots * lengths).norm() * (self.roots * extents).norm()
+        least = terrain.eps**0.25 * abs(spot.value) + _PLAINLY * error
+        return (abs(spot.gradient) * extents > least) & (terrain.gaps(spot.x, -spot.gradient) == 0)
+
+    def covers(self, spot: Spot, terrain: Terrain, lengths: Vector, extents: Vector) -> jax.Array:
+        is_known = spot.x.from_flat(self.is_measured) | (terrain.lower == terrain.upper)
+        return (is_known | self._is_plainly_held(spot, terrain, lengths, extents)).all()
+
     def measured(
         self, spot: Spot, terrain: Terrain, lengths: Vector, extents: Vector
     ) -> "WholeHessian":
@@ -95,11 +107,9 @@ class WholeHessian(NamedTuple):
                 matrix=oracle.curvature(spot.argument), cost=self.cost + len(wanted)
             )
             needed = xp.any(wanted[:, None] & wanted[None] & ~xp.isfinite(new.matrix), axis=1)
-        presses = abs(spot.gradient) * extents > eps**0.25 * abs(spot.value)
         # A chart leaves them out too, since their large couplings would set the others' units.
-        is_spared = (wanted if oracle.chart else needed) & (
-            presses & (terrain.gaps(x, -spot.gradient) == 0)
-        ).flat
+        is_held = self._is_plainly_held(spot, terrain, lengths, extents).flat
+        is_spared = is_held & (wanted if oracle.chart else needed)
         wanted, needed = wanted & ~is_spared, needed & ~is_spared
         both = wanted[:, None] & wanted[None]
         new = new._with_differences(needed, spot, terrain, lengths)
@@ -198,10 +208,4 @@ class WholeHessian(NamedTuple):
         least = self.least_curvature / _MARGIN
         is_near = (least > _WEAK / _MARGIN) | (length <= least * extent)
         is_held = terrain.gaps(new.x, -new.gradient) == 0
-        is_covered = (old.x.from_flat(self.is_measured) | is_held).all()
-        return (
-            (change <= least * length)
-            & is_near
-            & is_covered
-            & (is_used | is_held | (step == 0)).all()
-        )
+        return (change <= least * length) & is_near & (is_used | is_held | (step == 0)).all()
