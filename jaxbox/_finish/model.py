@@ -23,10 +23,9 @@ def is_held(gradient: Any, gaps: Any, roots: Any, noise: Numeric) -> Any:
     return reaches & (gradient != 0) & ((gaps == 0) | (roots > 0))
 
 
-def free_at(spot: Spot, terrain: Terrain, roots: Vector, last_step: Vector) -> Vector:
-    """A slope that is less than what the `last_step` changed may be only the distance left."""
+def free_at(spot: Spot, terrain: Terrain, roots: Vector, doubt: jax.Array) -> Vector:
     gaps = terrain.gaps(spot.x, -spot.gradient)
-    noise = slope_rounding(spot, roots, terrain.eps) + abs(roots * last_step).sum()
+    noise = slope_rounding(spot, roots, terrain.eps) + doubt
     noise = noise + 2 * terrain.users_eps * roots * abs(spot.x)  # The bound itself was rounded.
     return (terrain.lower < terrain.upper) & ~is_held(spot.gradient, gaps, roots, noise)
 
@@ -77,10 +76,11 @@ class LocalModel(Protocol):
     @staticmethod
     def blank(x: Vector, terrain: Terrain, budget: jax.Array) -> Any: ...
 
-    def measured(self, spot: Spot, terrain: Terrain, lengths: Vector, extents: Vector) -> Self: ...
+    def measured(self, spot: Spot, terrain: Terrain, lengths: Vector, pressed: Vector) -> Self:
+        """It may leave out the variables that are plainly `pressed` on their bounds."""
 
-    def covers(self, spot: Spot, terrain: Terrain, lengths: Vector, extents: Vector) -> jax.Array:
-        """Whether every variable that it has left out is still plainly held."""
+    def covers(self, wanted: Vector) -> jax.Array:
+        """Whether it has left out none of these variables."""
 
     def newton(self, spot: Spot, terrain: Terrain, free: Vector) -> tuple[Self, NewtonStep]: ...
 

@@ -25,7 +25,7 @@ _SUFFICIENT = 0.1
 """The share of the decrease that the slope promises, which a step must bring (Armijo)."""
 SHORT = 1e-3
 """As a share of a variable's length, or of the Newton step."""
-_LONG = 0.1
+_LONG, _PLAINLY = 0.1, 100
 ROUGH = 1e-4
 """The longest step that an uneven gradient, as of an adaptive solver, is taken to account for."""
 _MOST_PINNINGS, _MOST_IDLE, _MOST_BENDS = 8, 3, 2
@@ -52,9 +52,13 @@ class Course(NamedTuple):
     model: LocalModel
     longest: Vector
     free: Vector
+    pressed: Vector
+    """The variables that a plain slope holds on their bounds, whatever their curvature."""
     newton: NewtonStep
     promise: jax.Array
     """−gᵀp, twice the decrease that the step p predicted."""
+    doubt: jax.Array
+    """How much a last, short step changed the scaled slopes. A smaller slope may yet vanish."""
     shortest: jax.Array
     """The least relative length of any step."""
     idle: jax.Array
@@ -105,21 +109,12 @@ class Course(NamedTuple):
         is_zero = abs(x) + abs(step) <= terrain.eps**2 * self.longest
         return terrain.is_within_rounding(step, x) | is_zero
 
-    def is_short(self, terrain: Terrain) -> jax.Array:
-        """Whether the step is short enough to be the last."""
-        is_short = abs(self.newton.step) <= terrain.users_eps**0.5 * self.extents
-        return (is_short | self.is_exact(terrain)).all()
-
-    def free_at(self, spot: Spot, terrain: Terrain) -> Vector:
-        """For the `spot` to which the step led."""
-        last_step = trees.masked(self.is_short(terrain), self.newton.step)
-        return free_at(spot, terrain, self.model.roots, last_step)
-
     def sent_to(self, spot: Spot) -> "Course":
         no, longest = xp.bool(False), each.maximum(self.longest, abs(spot.x - self.spot.x))
         return self._replace(
             spot=spot,
             longest=longest,
+            pressed=self.pressed & (spot.x == self.spot.x),
             shortest=xp.full_like(self.shortest, xp.inf),
             idle=xp.int32(0),
             is_stale=~no,
@@ -131,22 +126,20 @@ class Course(NamedTuple):
 def first_course(x: Vector, model: LocalModel, leeway: Leeway, place: Tree) -> Course:
     """Its first turn only evaluates `x`."""
     zeros, no, count = 0 * x, xp.bool(False), xp.int32(0)
-    zero = zeros.sum()
+    zero, none = zeros.sum(), x != x
     newton, flags = NewtonStep(zeros, zeros, zero), (~no, no, no, no, no, no)
-    known = Spot(x, zero, zeros, place), model, leeway.longest, x != x
-    return Course(*known, newton, zero, zero + xp.inf, count, *flags, count, count)
+    known = Spot(x, zero, zeros, place), model, leeway.longest, none, none
+    return Course(*known, newton, zero, zero, zero + xp.inf, count, *flags, count, count)
 
 
 def _planned(course: Course, terrain: Terrain) -> Course:
     """With the next step. A variable that it would carry out from its bound is pinned there."""
     spot, lengths = course.spot, course.lengths
-    measure = lambda model: model.measured(spot, terrain, lengths, course.extents)
-    # In a corner, where every slope clearly presses on a bound, the curvature does not matter.
-    presses = abs(spot.gradient) * course.extents > terrain.eps**0.5 * abs(spot.value)
-    is_cornered = (presses & (terrain.gaps(spot.x, -spot.gradient) == 0)).all()
-    is_due = course.is_stale & ~is_cornered
+    measure = lambda model: model.measured(spot, terrain, lengths, course.pressed)
+    is_due = course.is_stale & ~course.pressed.all()  # In a corner the curvature does not matter.
     course = course._replace(model=control.when(is_due, measure, course.model))
-    free, downhill = course.free_at(spot, terrain), -each.sign(spot.gradient)
+    free = free_at(spot, terrain, course.model.roots, course.doubt)
+    downhill = -each.sign(spot.gradient)
 
     def solve(carry: tuple[Tree, ...]) -> tuple[Tree, ...]:
         model, _, movable, count = carry
@@ -254,6 +247,7 @@ def turn(old: Course, terrain: Terrain, leeway: Leeway, share_of_rounding: jax.A
     spot, step, lengths, promise = course.spot, course.newton.step, course.lengths, course.promise
     level, exact = course.level(terrain.eps), course.is_exact(terrain)
     is_exact, is_fine, extents = exact.all(), course.is_fine, course.extents
+    roots = course.model.roots
     # Steps that shrink by a constant ratio are summed at once (Aitken).
     ratios = step / old.newton.step
     leap = each.where((ratios > _LINEAR[0]) & (ratios < _LINEAR[1]), step / (1 - ratios), step)
@@ -269,9 +263,9 @@ def turn(old: Course, terrain: Terrain, leeway: Leeway, share_of_rounding: jax.A
 
     by_slopes, by_values = rise(spot, new)
     # A constant in the value hides no long step, whose gain the slopes tell.
-    variation = (course.model.roots * lengths).only(course.free).norm() ** 2
+    size = (roots * lengths).only(course.free).norm()
     strides = (length > SHORT) & (found.share > SHORT)
-    strides &= -by_slopes > ROUNDINGS * terrain.users_eps * variation + terrain.users_tiny
+    strides &= -by_slopes > ROUNDINGS * terrain.users_eps * size**2 + terrain.users_tiny
     # Along a curved valley, gains that the user's precision cannot see still add up.
     falls = (-by_values > level) & (~is_fine | (-by_values < promise / SHORT))  # Not noise.
     creeps = falls & (length > ROUNDINGS * terrain.users_eps) & terrain.is_wide
@@ -283,9 +277,7 @@ def turn(old: Course, terrain: Terrain, leeway: Leeway, share_of_rounding: jax.A
     idle = trees.masked(~(gains | shortens | lands | escapes | is_first), course.idle + 1)
 
     # A step that has not removed its own slope, or has hardly shrunk, needs a newer Hessian.
-    is_noise = (
-        promise <= slope_rounding(spot, course.model.roots.only(course.free), terrain.eps) ** 2
-    )
+    is_noise = promise <= slope_rounding(spot, roots.only(course.free), terrain.eps) ** 2
     holds = (xp.abs(new.slope(step)) <= _SUFFICIENT * promise) | is_exact | is_noise
     holds &= ~((ratios > _CUT) & ~exact & (abs(step) > SHORT * course.widths)).any()
     # It may have reached a plateau, where the slope is gone too.
@@ -293,19 +285,25 @@ def turn(old: Course, terrain: Terrain, leeway: Leeway, share_of_rounding: jax.A
     # After the first step, one that is short and all rounding has not left any valley's floor.
     is_jitter = is_noise & (length <= ROUGH) & (course.turns > 1) & (course.free == old.free).all()
     holds &= course.model.holds_at(spot, new, terrain, extents) | is_jitter
+    is_short = ((abs(step) <= terrain.users_eps**0.5 * extents) | exact).all()
+    doubt = trees.masked(is_short, abs(roots * step).sum())
     # A rough gradient contradicts any Hessian, over a step far too short to have changed that.
-    keeps_bounds = (course.free_at(new, terrain) == course.free).all()
+    keeps_bounds = (free_at(new, terrain, roots, doubt) == course.free).all()
     is_rough = is_fine & (idle > 0) & keeps_bounds & (course.model.least_curvature > SHORT)
     is_stale = xp.where(found.is_found, ~holds, ~old.is_stale & (promise > level))
     is_stale = (is_stale & ~is_rough) | escapes | is_first
-    is_stale |= ~course.model.covers(new, terrain, lengths, extents)
+    # A plain slope is large beside the value, and beside what the others' rounding causes.
+    least = terrain.eps**0.25 * abs(new.value)
+    least += _PLAINLY * terrain.users_eps * size * (roots * extents).norm()
+    pressed = (abs(new.gradient) * extents > least) & (terrain.gaps(new.x, -new.gradient) == 0)
+    is_stale |= ~course.model.covers(~pressed & (terrain.lower < terrain.upper))
     is_small = promise <= share_of_rounding * (course.level(terrain.users_eps) + terrain.users_tiny)
-    is_small = is_exact | (
-        (is_small | (is_noise & (length > _CUT * course.shortest))) & course.is_short(terrain)
-    )
+    is_small = is_exact | ((is_small | (is_noise & (length > _CUT * course.shortest))) & is_short)
     weakens = course.model.least_curvature < _LINEAR[1] ** 4 * old.model.least_curvature
     return course._replace(
         spot=new,
+        pressed=pressed,
+        doubt=doubt,
         longest=each.maximum(course.longest, abs(new.x - spot.x)),
         shortest=xp.where(is_first, course.shortest, xp.minimum(course.shortest, length)),
         idle=idle,

@@ -88,7 +88,7 @@ class HessianProducts(NamedTuple):
         return self.norm * spectrum.flatness(error, terrain.users_eps)
 
     def measured(
-        self, spot: Spot, terrain: Terrain, lengths: Vector, extents: Vector
+        self, spot: Spot, terrain: Terrain, lengths: Vector, pressed: Vector
     ) -> "HessianProducts":
         """Ruiz's scaling, with each row's norm estimated from a few random products."""
         new = self._replace(widths=first_widths(spot.x, lengths, terrain))
@@ -162,7 +162,7 @@ class HessianProducts(NamedTuple):
     def _units(self, free: Vector) -> Vector:
         return (1 / self.roots).only(free & (self.roots > 0))
 
-    def covers(self, spot: Spot, terrain: Terrain, lengths: Vector, extents: Vector) -> jax.Array:
+    def covers(self, wanted: Vector) -> jax.Array:
         return xp.bool(True)
 
     def newton(

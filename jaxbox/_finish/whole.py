@@ -23,7 +23,7 @@ from jaxbox._finish.terrain import (
 
 _MARGIN, _WEAK = 30, 1e-3
 """The least curvature must be this many times the Hessian's change, or else over the second."""
-_STEEPER, _PLAINLY = 100, 100
+_STEEPER = 100
 
 
 class WholeHessian(NamedTuple):
@@ -83,20 +83,8 @@ class WholeHessian(NamedTuple):
         _, matrix, widths, cost = control.while_loop(lambda c: xp.any(c[0]), add_column, start)
         return self._replace(matrix=matrix, widths=widths, cost=cost)
 
-    def _is_plainly_held(
-        self, spot: Spot, terrain: Terrain, lengths: Vector, extents: Vector
-    ) -> Vector:
-        """By a slope that is large beside the value, and beside what the others' errors cause."""
-        error = terrain.users_eps * (self.roots * lengths).norm() * (self.roots * extents).norm()
-        least = terrain.eps**0.25 * abs(spot.value) + _PLAINLY * error
-        return (abs(spot.gradient) * extents > least) & (terrain.gaps(spot.x, -spot.gradient) == 0)
-
-    def covers(self, spot: Spot, terrain: Terrain, lengths: Vector, extents: Vector) -> jax.Array:
-        is_known = spot.x.from_flat(self.is_measured) | (terrain.lower == terrain.upper)
-        return (is_known | self._is_plainly_held(spot, terrain, lengths, extents)).all()
-
     def measured(
-        self, spot: Spot, terrain: Terrain, lengths: Vector, extents: Vector
+        self, spot: Spot, terrain: Terrain, lengths: Vector, pressed: Vector
     ) -> "WholeHessian":
         x, oracle, eps, new = spot.x, terrain.oracle, terrain.eps, self
         wanted = ((terrain.lower < terrain.upper) & each.isfinite(spot.gradient)).flat
@@ -108,8 +96,7 @@ class WholeHessian(NamedTuple):
             )
             needed = xp.any(wanted[:, None] & wanted[None] & ~xp.isfinite(new.matrix), axis=1)
         # A chart leaves them out too, since their large couplings would set the others' units.
-        is_held = self._is_plainly_held(spot, terrain, lengths, extents).flat
-        is_spared = is_held & (wanted if oracle.chart else needed)
+        is_spared = (wanted if oracle.chart else needed) & pressed.flat
         wanted, needed = wanted & ~is_spared, needed & ~is_spared
         both = wanted[:, None] & wanted[None]
         new = new._with_differences(needed, spot, terrain, lengths)
@@ -133,6 +120,9 @@ class WholeHessian(NamedTuple):
             is_measured=wanted,
             is_decomposed=xp.bool(False),
         )
+
+    def covers(self, wanted: Vector) -> jax.Array:
+        return xp.all(self.is_measured | ~wanted.flat)
 
     def _on(self, free: Vector, terrain: Terrain) -> "WholeHessian":
         """With the spectrum on the `free` variables."""

@@ -25,8 +25,8 @@ def test_code_in_the_docs_runs(page, tmp_path, monkeypatch):
     exec("\n".join(CODE_BLOCK.findall(page.read_text())), {})
 
 
-def anchors_of(page):
-    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+def anchors_in(text):
+    headings = re.findall(r"^#+ (.*)", text, re.MULTILINE)
     return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
 
 
@@ -35,7 +35,18 @@ def test_links_lead_somewhere():
         for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
             target = page.parent / name if name else page
             assert target.exists(), (page.name, name)
-            assert not anchor or anchor in anchors_of(target), (page.name, name, anchor)
+            assert not anchor or anchor in anchors_in(target.read_text()), (page.name, name, anchor)
+
+
+def test_the_readmes_figures_are_those_of_the_benchmarks():
+    figures = lambda text: set(re.findall(r"\d(?:[\d.,]*\d)?", text))
+    parts = re.split(r"^(?=#)", (ROOT / "docs" / "benchmarks.md").read_text(), flags=re.M)
+    sections = {anchor: part for part in parts for anchor in anchors_in(part)}
+    readme = (ROOT / "README.md").read_text()
+    rows = re.findall(r"^\| \[.*?benchmarks\.md#([\w-]+)\)(.*)", readme, re.M)
+    assert rows
+    for anchor, row in rows:
+        assert figures(row) <= figures(sections[anchor]), anchor
 
 
 def test_reference_links_every_public_name_to_its_source():
