@@ -79,7 +79,7 @@ class Control:
 
         share = _SHARE + _FIRST_SHARE * jnp.exp(-old.batches.astype(outputs.dtype) / _FIRST_STEPS)
         self._unit = jnp.abs(self._multipliers) + share * typical
-        self._size = jnp.maximum(old.error, jnp.abs(self._error) * old.rate**0.5 / OUTLIER)
+        self._size = jnp.maximum(old.error, jnp.abs(self._error) * jnp.sqrt(old.rate) / OUTLIER)
         past = lambda outputs: self._error_of(outputs) * jnp.sign(self._multipliers)
         self._opposes = past(old.recent) > old.noise
         # At a solution the pull only cancels the gradient. Far more speeds no adaptive optimiser.

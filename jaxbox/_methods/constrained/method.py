@@ -181,9 +181,11 @@ def constrained(
         outputs, push, pull = jacobians.products(outputs_at, x, jacobians.modes_of(outputs_at, x))
         gradient = norm(state.sizes.gradient, updates, rate_after(state.iteration, outputs))
         control = Control(state, limits, outputs, gradient)
-        force = trees.finite_part(without_nans(pull, -control.weights))
+        # XLA would otherwise work the weights out again for each use in the pullback.
+        weights = jax.lax.optimization_barrier(control.weights)
+        force = trees.finite_part(without_nans(pull, -weights))
         total = trees.cast_like(optax.tree.add(updates, force), updates)
-        term = lambda x: jnp.nansum(control.weights * (outputs - outputs_at(x)))
+        term = lambda x: jnp.nansum(weights * (outputs - outputs_at(x)))
         extra_args = _for_the_lagrangian(extra_args, term, total)
         steps, inner_state = inner.update(total, state.inner_state, params, **extra_args)
         share = control.share_of(-trees.dot(cast(force), cast(steps)))

@@ -66,7 +66,7 @@ class Running(NamedTuple):
         quick = weight + _QUICK * exactness
         updated = functools.partial(root_mean_square, count=count, weight=quick)
         size = jnp.maximum(self.error, self.noise)
-        most = jnp.where(size > 0, OUTLIER * size / weight**0.5, jnp.inf)
+        most = jnp.where(size > 0, OUTLIER * size / jnp.sqrt(weight), jnp.inf)
         tamed = jnp.clip(outputs, self.recent - most, self.recent + most)
         change = trees.masked(count > 0, tamed - self.last)
 
