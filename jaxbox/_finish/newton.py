@@ -178,13 +178,13 @@ def _searched(
     course: Course, leap: Vector, level: jax.Array, terrain: Terrain, leeway: Leeway
 ) -> _LineSearch:
     """Tries the `leap`, if it differs from the Newton step, and then backtracks along that step."""
-    old, step, roots = course.spot, course.newton.step, course.model.roots
+    old, step, roots, lengths = course.spot, course.newton.step, course.model.roots, course.lengths
     count = -(leap != step).any().astype(xp.int32)
     step, leap = step.only(leeway.may_move), leap.only(leeway.may_move)
-    is_short = (abs(step) <= SHORT * course.lengths).all()
+    is_short = (abs(step) <= SHORT * lengths).all()
     is_convex = (step * course.newton.image).sum() > course.promise / 2
     is_faint = is_short & (course.promise <= level)
-    farthest = _FARTHEST * (roots * course.lengths).norm() / (roots * step).norm()
+    farthest = _FARTHEST * (roots * lengths).norm() / (roots * step).norm()
     room = terrain.room(old, step.only(course.free & (terrain.gaps(old.x, step) > 0)))
 
     def attempt(last: _LineSearch) -> _LineSearch:
@@ -292,9 +292,9 @@ def turn(old: Course, terrain: Terrain, leeway: Leeway, share_of_rounding: jax.A
     is_rough = is_fine & (idle > 0) & keeps_bounds & (course.model.least_curvature > SHORT)
     is_stale = xp.where(found.is_found, ~holds, ~old.is_stale & (promise > level))
     is_stale = (is_stale & ~is_rough) | escapes | is_first
-    # A plain slope is large beside the value, and beside what the others' rounding causes.
-    least = terrain.eps**0.25 * abs(new.value)
-    least += _PLAINLY * terrain.users_eps * size * (roots * extents).norm()
+    # A plain slope is large beside the value, and beside what the others' errors may cause.
+    error = (doubt + _PLAINLY * terrain.users_eps * size) * (roots * extents).sum()
+    least = terrain.eps**0.5 * abs(new.value) + error
     pressed = (abs(new.gradient) * extents > least) & (terrain.gaps(new.x, -new.gradient) == 0)
     is_stale |= ~course.model.covers(~pressed & (terrain.lower < terrain.upper))
     is_small = promise <= share_of_rounding * (course.level(terrain.users_eps) + terrain.users_tiny)

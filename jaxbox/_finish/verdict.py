@@ -122,19 +122,20 @@ def _walked(
 ) -> _Trials:
     """Tries both sides of the weak direction, and then of the `idle` variables."""
     old, roots, level = course.spot, course.model.roots, course.level(terrain.eps)
+    lengths, extents = course.lengths, course.extents
     root_of_value, direction = xp.sqrt(size_of_value(old)), weakness.direction
-    size = xp.maximum((roots * course.lengths).only(weakness.variables).norm(), root_of_value)
+    size = xp.maximum((roots * lengths).only(weakness.variables).norm(), root_of_value)
     towards = lambda place: (roots * roots * direction * (place - old.x)).sum()
     nearest_zero = -(direction * old.x).sum() / direction.norm() ** 2  # In the user's units.
     is_pressed = ~course.free & (terrain.lower < terrain.upper)
     unseen = course.level(terrain.users_eps)
-    is_pressed &= abs(old.gradient) * course.extents > _CLEARLY * unseen
+    is_pressed &= abs(old.gradient) * extents > _CLEARLY * unseen
     is_smooth = course.free & ~idle & course.model.has_exact_roots
     is_saddle = weakness.curvature < -weakness.flatness
     # The shortest trial is where a negative curvature would first show in the value.
     resolved = xp.sqrt(_CLEARLY * level / xp.maximum(-weakness.curvature, 0)) / size
     # Far from the origin, the run's own steps tell the scale better than the variables do.
-    travel = (roots * course.extents).only(weakness.variables).norm() / size
+    travel = (roots * extents).only(weakness.variables).norm() / size
     nearest = xp.maximum(xp.fmin(resolved, _NEAREST * xp.fmin(travel, 1)), terrain.eps)
     ladder = _FARTHEST * (nearest / _FARTHEST) ** xp.linspace(0, 1, _RUNGS, dtype=level.dtype)
     shares = meshes.adopt(xp.asarray(_TO_ZERO, level.dtype))
@@ -145,7 +146,7 @@ def _walked(
 
     def attempt(last: _Trials) -> _Trials:
         is_weak, number = last.tried < _TRIALS, last.tried % _TRIALS // 2
-        inward = each.where(old.x == 0, course.lengths * old.x.random(number), -old.x).only(idle)
+        inward = each.where(old.x == 0, lengths * old.x.random(number), -old.x).only(idle)
         distance, share = trees.row(distances, number), trees.row(shares, number)
         move = each.where(is_weak, distance * direction, share * inward)
         sign, is_wild = xp.where(last.tried % 2 == 0, 1, -1), last.tried >= 2 * _TRIALS
