@@ -86,16 +86,6 @@ class Course(NamedTuple):
         return each.where(self.longest > 0, self.longest, self.lengths)
 
     @property
-    def widths(self) -> Vector:
-        """The less of those and |x|."""
-        return each.minimum(abs(self.spot.x), self.extents)
-
-    @property
-    def is_fine(self) -> jax.Array:
-        """Whether the step is no longer than `ROUGH`, whatever the origin."""
-        return (abs(self.newton.step) <= ROUGH * self.widths).all()
-
-    @property
     def cost(self) -> jax.Array:
         return self.trials + self.model.cost
 
@@ -175,7 +165,12 @@ class _LineSearch(NamedTuple):
 
 
 def _searched(
-    course: Course, leap: Vector, level: jax.Array, terrain: Terrain, leeway: Leeway
+    course: Course,
+    leap: Vector,
+    level: jax.Array,
+    is_fine: jax.Array,
+    terrain: Terrain,
+    leeway: Leeway,
 ) -> _LineSearch:
     """Tries the `leap`, if it differs from the Newton step, and then backtracks along that step."""
     old, step, roots, lengths = course.spot, course.newton.step, course.model.roots, course.lengths
@@ -210,7 +205,7 @@ def _searched(
         shorter = xp.where(leaps, share, xp.where((shorter < room) & (room < share), room, shorter))
         is_lost = (abs(shorter * step) <= terrain.eps * abs(old.x)).all()
         is_cliff = by_values > level - before / SHORT
-        gives_up = ~leaps & (is_lost | is_faint | (is_cliff & course.is_fine)) & (room >= share)
+        gives_up = ~leaps & (is_lost | is_faint | (is_cliff & is_fine)) & (room >= share)
         jumps = (share < _CUT) & ((after > before / 2) | is_cliff)
         # A trial that has left the floor of a valley is first brought back (Fletcher's correction).
         bend, retries = course.model.back_to_valley(new, step), xp.bool(False)
@@ -246,8 +241,9 @@ def turn(old: Course, terrain: Terrain, leeway: Leeway, share_of_rounding: jax.A
     course = control.when(~is_first, lambda course: _planned(course, terrain), old)
     spot, step, lengths, promise = course.spot, course.newton.step, course.lengths, course.promise
     level, exact = course.level(terrain.eps), course.is_exact(terrain)
-    is_exact, is_fine, extents = exact.all(), course.is_fine, course.extents
-    roots = course.model.roots
+    is_exact, extents, roots = exact.all(), course.extents, course.model.roots
+    widths = each.minimum(abs(spot.x), extents)
+    is_fine = (abs(step) <= ROUGH * widths).all()  # Whatever the origin.
     # Steps that shrink by a constant ratio are summed at once (Aitken).
     ratios = step / old.newton.step
     leap = each.where((ratios > _LINEAR[0]) & (ratios < _LINEAR[1]), step / (1 - ratios), step)
@@ -257,7 +253,8 @@ def turn(old: Course, terrain: Terrain, leeway: Leeway, share_of_rounding: jax.A
     if terrain.oracle.chart:  # So does one on the tail of a constraint, whose promise grows.
         swells |= (promise > 2 * old.promise) & (old.promise > 0) & (promise < level)
     swells &= abs(spot.gradient * step) * SHORT <= unseen
-    found = _searched(course, each.where(swells, step / SHORT, leap), level, terrain, leeway)
+    leap = each.where(swells, step / SHORT, leap)
+    found = _searched(course, leap, level, is_fine, terrain, leeway)
     new, length = found.spot, (abs(step) / lengths).max()
     escapes = (swells & ((new.x - spot.x) / step > 2) & (new.gradient / spot.gradient > 0)).any()
 
@@ -279,7 +276,7 @@ def turn(old: Course, terrain: Terrain, leeway: Leeway, share_of_rounding: jax.A
     # A step that has not removed its own slope, or has hardly shrunk, needs a newer Hessian.
     is_noise = promise <= slope_rounding(spot, roots.only(course.free), terrain.eps) ** 2
     holds = (xp.abs(new.slope(step)) <= _SUFFICIENT * promise) | is_exact | is_noise
-    holds &= ~((ratios > _CUT) & ~exact & (abs(step) > SHORT * course.widths)).any()
+    holds &= ~((ratios > _CUT) & ~exact & (abs(step) > SHORT * widths)).any()
     # It may have reached a plateau, where the slope is gone too.
     holds &= (length <= _LONG) & ~(xp.abs(by_values - by_slopes) > _CUT * promise + unseen)
     # After the first step, one that is short and all rounding has not left any valley's floor.

@@ -57,7 +57,7 @@ class _Beyond(NamedTuple):
     tried: jax.Array
 
 
-def _probed(course: Course, terrain: Terrain, is_small: jax.Array) -> _Beyond:
+def _probed(course: Course, terrain: Terrain, is_small: jax.Array, exact: Vector) -> _Beyond:
     """On a tail the slope fades where the Hessian says that it turns."""
     spot, roots, (step, image, _) = course.spot, course.model.roots, course.newton
     is_used = course.free & (roots > 0)
@@ -66,7 +66,7 @@ def _probed(course: Course, terrain: Terrain, is_small: jax.Array) -> _Beyond:
     is_faint |= abs(step) <= ROUNDINGS * terrain.eps * abs(spot.x)
     noises = roots * abs(step) / slope_rounding(spot, roots.only(is_used), terrain.eps)
     is_faint |= (noises <= 1) & (abs(spot.x) <= 2 * abs(step))
-    step, is_open = step.only(is_used), is_used & ~course.is_exact(terrain) & ~is_faint
+    step, is_open = step.only(is_used), is_used & ~exact & ~is_faint
     norm = lambda gradient: (gradient / roots).only(is_used).norm()
     multiples = xp.asarray(
         np.add.outer([_BEYOND, _BEYOND / 2], [0, 1, 2]).ravel(), course.promise.dtype
@@ -118,9 +118,17 @@ class _Trials(NamedTuple):
 
 
 def _walked(
-    course: Course, weakness: Weakness, idle: Vector, terrain: Terrain, leeway: Leeway
+    course: Course,
+    weakness: Weakness,
+    idle: Vector,
+    unseen: jax.Array,
+    terrain: Terrain,
+    leeway: Leeway,
 ) -> _Trials:
-    """Tries both sides of the weak direction, and then of the `idle` variables."""
+    """Tries both sides of the weak direction, and then of the `idle` variables.
+
+    The user's precision hides a change in the value of up to `unseen`.
+    """
     old, roots, level = course.spot, course.model.roots, course.level(terrain.eps)
     lengths, extents = course.lengths, course.extents
     root_of_value, direction = xp.sqrt(size_of_value(old)), weakness.direction
@@ -128,7 +136,6 @@ def _walked(
     towards = lambda place: (roots * roots * direction * (place - old.x)).sum()
     nearest_zero = -(direction * old.x).sum() / direction.norm() ** 2  # In the user's units.
     is_pressed = ~course.free & (terrain.lower < terrain.upper)
-    unseen = course.level(terrain.users_eps)
     is_pressed &= abs(old.gradient) * extents > _CLEARLY * unseen
     is_smooth = course.free & ~idle & course.model.has_exact_roots
     is_saddle = weakness.curvature < -weakness.flatness
@@ -227,16 +234,17 @@ def examined(course: Course, terrain: Terrain, leeway: Leeway) -> tuple[Course, 
     spot, step, free, lengths = course.spot, course.newton.step, course.free, course.lengths
     known_before = course.model.least_curvature
     model, weakness = course.model.weakness(spot, terrain, free)
-    level = course.level(terrain.users_eps) + terrain.users_tiny
-    is_small = (course.promise <= level) | course.is_exact(terrain).all() | course.seems_done
+    rounding, exact = course.level(terrain.users_eps), course.is_exact(terrain)
+    level = rounding + terrain.users_tiny
+    is_small = (course.promise <= level) | exact.all() | course.seems_done
     roots, size = model.roots.only(free), size_of_value(spot)
     variations = each.square(roots * lengths)
     # A variable that rests at 0 may owe its little curvature to where the others then were.
     rests = (spot.gradient == 0) & (course.longest == 0) & (spot.x == 0)
     rests &= variations < terrain.eps**0.5 * variations.sum()
     idle = free & (model.roots == 0)
-    probes = _probed(course, terrain, is_small)
-    walk = _walked(course, weakness, idle | (free & rests), terrain, leeway)
+    probes = _probed(course, terrain, is_small, exact)
+    walk = _walked(course, weakness, idle | (free & rests), rounding, terrain, leeway)
 
     # A redundancy is level throughout if it is straight, and has no slope if it is curved.
     has_drift = (abs(weakness.drift) > SHORT * lengths).any()
@@ -251,8 +259,9 @@ def examined(course: Course, terrain: Terrain, leeway: Leeway) -> tuple[Course, 
     is_in_doubt |= gain > unseen + noise * (roots * reach).norm() + terrain.error_by_differences(
         spot, reach
     )
-    # Rounded data leave a little slope, but not enough to remove much of the value.
-    is_in_doubt |= gain > _CLEARLY * level + _CHANCE * size
+    # Rounded data leave a little slope, but not enough to remove much of the value. A bound does
+    # not excuse more, since it bars only this blend of the directions.
+    is_in_doubt |= -spot.slope(weakness.drift) > _CLEARLY * level + _CHANCE * size
     # And its variables still count in the value, and have not run away from their start.
     is_faded = variations < terrain.eps * xp.minimum(size, variations.sum())
     is_faded |= abs(spot.x) > _RUNAWAY * abs(leeway.origin)

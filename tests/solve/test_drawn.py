@@ -109,6 +109,17 @@ def test_numpy_and_the_compiled_loop_agree(name):
             np.testing.assert_allclose(*(end.x / problem.data.units for end in ends), 1e-6, 1e-5)
 
 
+@pytest.mark.long
+@pytest.mark.parametrize("name", ["minimize", "least_squares"])
+def test_a_bound_across_a_faint_slope_makes_no_redundancy_of_it(name):
+    """Far out on Huber's straight tails, several directions have no curvature."""
+    for number in range(1500):
+        rng = np.random.default_rng([5, number])
+        problem = problems.draw(rng, 5, np.float32, shape="ill-conditioned", start="far")
+        if {"Huber", "far off", "positive"} <= set(problem.traits.values()):
+            assert judge.outcome_of(problem, solver(name)(problem)) != judge.SILENT, number
+
+
 @pytest.mark.slow
 def test_a_bound_through_a_saddle_does_not_hold_a_fit_there():
     traits = {"shape": "saddle", "start": "zero", "centre": "zero", "box": "degenerate"}
