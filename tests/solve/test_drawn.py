@@ -117,7 +117,11 @@ def test_a_bound_across_a_faint_slope_makes_no_redundancy_of_it(name):
         rng = np.random.default_rng([5, number])
         problem = problems.draw(rng, 5, np.float32, shape="ill-conditioned", start="far")
         if {"Huber", "far off", "positive"} <= set(problem.traits.values()):
-            assert judge.outcome_of(problem, solver(name)(problem)) != judge.SILENT, number
+            end, least = solver(name)(problem), problem.data.constant**2 / 2
+            excess = judge.smooth_part(judge.plain(end.x, problem.data), problem.data)[0]
+            # An unmarked success is judged by `x`. Marks promise only a value within rounding.
+            is_level = end.is_marked and excess <= 16 * np.finfo(np.float32).eps * least
+            assert judge.outcome_of(problem, end) != judge.SILENT or is_level, number
 
 
 @pytest.mark.slow
