@@ -1,11 +1,20 @@
 """Tools that look at a function's trace, and that steer its derivatives."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, JaxprEqn, Primitive, Var, jaxprs_in_params, primitives
+from jax.extend.core import (
+    Jaxpr,
+    JaxprEqn,
+    Primitive,
+    Var,
+    jaxpr_as_fun,
+    jaxprs_in_params,
+    primitives,
+)
 from jax.interpreters import ad, batching, mlir
 from jax.interpreters.partial_eval import dce_jaxpr
 from jax.tree_util import PyTreeDef
@@ -81,6 +90,7 @@ def without_nans(function: Callable[..., Tree], *inputs: Tree) -> Tree:
 
 _LIMITS = {"tanh": 1, "erf": 1, "exp": 0, "exp2": 0, "erfc": 0, "logistic": 0}
 """The size of the result at which each primitive has lost its argument."""
+_BODIES = {"scan": "jaxpr", "while": "body_jaxpr", "cond": "branches"}
 
 
 def can_saturate(jaxpr: Jaxpr) -> bool:
@@ -90,9 +100,16 @@ def can_saturate(jaxpr: Jaxpr) -> bool:
 def unsaturated(function: Callable[..., Tree], *inputs: Tree) -> Tree:
     """`function(*inputs)`, where each such primitive is kept off its limit."""
 
+    def lifted(body: Tree) -> Tree:
+        if not can_saturate(internals.opened(body)[0]):
+            return body
+        return jax.make_jaxpr(functools.partial(unsaturated, jaxpr_as_fun(body)))(*body.in_avals)
+
     def rewrite(equation: JaxprEqn, operands: list[Tree]) -> list[Tree]:
-        results = internals.bound(equation, operands, equation.params)
-        name = equation.primitive.name
+        name, params = equation.primitive.name, equation.params
+        if name in _BODIES:
+            params = params | {_BODIES[name]: jax.tree.map(lifted, params[_BODIES[name]])}
+        results = internals.bound(equation, operands, params)
         if name not in _LIMITS or jnp.iscomplexobj(results[0]):
             return results
         size = jnp.abs(results[0])

@@ -203,6 +203,8 @@ def test_a_large_factorisation_is_a_success_with_marks(x64):
         lambda u: 1 - jnp.exp(-u * u),
         lambda u: jnp.tanh(u) ** 2,
         lambda u: jax.nn.sigmoid(u) * jax.nn.sigmoid(-u) * -4,
+        lambda u: jax.lax.scan(lambda c, _: (c - jnp.exp(-u * u), None), 0 * u, length=2)[0],
+        lambda u: jax.lax.cond(u < 0, lambda: -jnp.exp(-u * u), lambda: jnp.tanh(u) ** 2 - 1),
     ],
 )
 @pytest.mark.parametrize("constraints", [None, jaxbox.Constraint(lambda x: x[0], upper=2)])
