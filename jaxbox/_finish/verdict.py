@@ -269,9 +269,8 @@ def examined(course: Course, terrain: Terrain, leeway: Leeway) -> tuple[Course, 
     # Constraints may have moved a variable that the objective does not use.
     chart = terrain.oracle.chart
     is_unused = ~walk.has_effect & ((course.longest == 0) | bool(chart)) & (spot.gradient == 0)
-    # Code that JAX cannot see may have saturated, if it seems to use no variable at all.
-    is_blank = (is_unused | (terrain.lower == terrain.upper)).all()
-    is_unused &= ~(is_blank & (terrain.oracle.curvature is None and not chart))
+    # In code that JAX cannot see, a plateau looks the same.
+    is_unused &= terrain.oracle.curvature is not None or bool(chart)
     is_lost = idle & ~is_unused & ~(walk.pushed[0] & walk.pushed[1] & walk.is_confined)
     is_lost &= ~(walk.pushed[0] & walk.pushed[1] & (spot.x != 0))
     # A slope that has underflowed is not zero.

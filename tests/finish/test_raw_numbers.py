@@ -224,8 +224,15 @@ def test_a_column_of_zeros_is_unused_beside_terms_that_underflow():
     assert result.undetermined.tolist() == [False, True]
 
 
-def test_numpy_code_that_is_constant_wherever_it_was_tried_is_no_success():
-    fun = lambda x: -np.exp(-np.sum((x - 101_325) ** 2))
+@pytest.mark.parametrize(
+    "fun",
+    [
+        lambda x: -np.exp(-np.sum((x - 101_325) ** 2)),
+        lambda x: (x[0] - 3) ** 2 - np.exp(-((x[1] - 101_325) ** 2)),
+        lambda x: (x[0] - 3) ** 2 + np.tanh(x[1] - 101_325) ** 2,
+    ],
+)
+def test_numpy_code_that_is_constant_wherever_it_was_tried_is_no_success(fun):
     assert not scipy.optimize.minimize(fun, [1.0, 2.0], method=jaxbox.scipy_method).success
 
 
